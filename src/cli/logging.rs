@@ -1,0 +1,67 @@
+//! Logs, on standard error.
+
+use std::io::{self, IsTerminal};
+
+use clap::ValueEnum;
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How much to log [default: info for a service, warn otherwise]
+    #[arg(
+        long,
+        global = true,
+        value_name = "LEVEL",
+        env = "JUMO_GATEWAY_LOG_LEVEL"
+    )]
+    log_level: Option<Level>,
+    /// The form of a log line
+    #[arg(
+        long,
+        global = true,
+        value_name = "FORMAT",
+        env = "JUMO_GATEWAY_LOG_FORMAT"
+    )]
+    #[arg(default_value = "text")]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Level {
+    Error,
+    Warn,
+    Info,
+    Debug,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+pub fn start(options: &Options, is_service: bool) {
+    let usual = if is_service { Level::Info } else { Level::Warn };
+    // The libraries log every knock at the door, and whole messages at their debug level.
+    let (ours, libraries) = match options.log_level.unwrap_or(usual) {
+        Level::Error => (LevelFilter::ERROR, LevelFilter::OFF),
+        Level::Warn => (LevelFilter::WARN, LevelFilter::OFF),
+        Level::Info => (LevelFilter::INFO, LevelFilter::OFF),
+        Level::Debug => (LevelFilter::DEBUG, LevelFilter::WARN),
+    };
+    let filter = Targets::new()
+        .with_target(env!("CARGO_CRATE_NAME"), ours)
+        .with_default(libraries);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    let lines = match options.log_format {
+        Format::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
+        Format::Json => lines.json().flatten_event(true).boxed(),
+    };
+    let registry = tracing_subscriber::registry().with(filter).with(lines);
+    registry.try_init().ok();
+}

@@ -1,0 +1,3 @@
+pub fn run(_global: &super::Global) -> anyhow::Result<()> {
+    anyhow::bail!("not built")
+}

@@ -1,0 +1,160 @@
+//! Whether a device is there, what its tags say when it isn't, and how to look for it cheaply.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Moment, Turn};
+use crate::tag::diagnostics::{self, DEVICE_PROBLEM, ONLINE};
+use crate::tag::{Cadence, Device, Reading, Reason, Store, TagIndex};
+
+pub const ATTEMPTS: u32 = 3;
+const FIRST_PROBE_GAP: Duration = Duration::from_millis(500);
+const LONGEST_PROBE_GAP: Duration = Duration::from_secs(5);
+/// On a busy line, one probe in this time waits the whole time-out, for a slow instrument.
+const FULL_PROBE_GAP: Duration = Duration::from_secs(60);
+/// For an adapter's latency and the instrument's jitter.
+const SHORT_PROBE_MARGIN: Duration = Duration::from_millis(20);
+
+pub struct Presence {
+    device: Arc<Device>,
+    store: Arc<Store>,
+    online_tag: Option<TagIndex>,
+    timeout: Duration,
+    reply_time: Duration,
+    silences: u32,
+    probe_gap: Duration,
+    next_probe: Option<Instant>,
+    next_full_probe: Option<Instant>,
+    problem: Option<String>,
+}
+
+impl Presence {
+    pub fn new(device: Arc<Device>, store: Arc<Store>, timeout: Duration, usual: Duration) -> Self {
+        Self {
+            online_tag: device.tags.index_of(ONLINE),
+            device,
+            store,
+            timeout,
+            reply_time: usual,
+            silences: 0,
+            probe_gap: FIRST_PROBE_GAP,
+            next_probe: None,
+            next_full_probe: None,
+            problem: None,
+        }
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.silences >= ATTEMPTS
+    }
+
+    /// When to ask an offline device again. `None` while it is online or the port is closed.
+    pub fn next_probe(&self) -> Option<Instant> {
+        self.next_probe
+    }
+
+    /// The time-out for the request of this turn: short for an offline device on a busy line.
+    pub fn timeout(&mut self, turn: Turn) -> Duration {
+        if !self.is_offline() {
+            return self.timeout;
+        }
+        let now = turn.now.instant;
+        if self.next_full_probe.is_none_or(|due| now >= due) {
+            self.next_full_probe = Some(now + FULL_PROBE_GAP);
+            return self.timeout;
+        }
+        let short = self.reply_time * 2 + SHORT_PROBE_MARGIN;
+        short.max(turn.slack).min(self.timeout)
+    }
+
+    /// The device answered, whatever it said. Clear the problem once its values are flowing.
+    pub fn heard(&mut self, now: Moment, waited: Duration) {
+        self.reply_time = (self.reply_time * 3 + waited) / 4;
+        self.silences = 0;
+        self.probe_gap = FIRST_PROBE_GAP;
+        self.next_probe = None;
+        self.set_online(now, true);
+    }
+
+    /// A late reply of an offline device: it is back, but slower than the short probes.
+    pub fn overheard(&mut self, now: Moment) {
+        if self.next_probe.is_some() {
+            self.next_probe = Some(now.instant);
+            self.next_full_probe = None;
+        }
+    }
+
+    /// An attempt failed. From the third in a row, the device and its tags are offline.
+    pub fn missed(&mut self, now: Moment) {
+        self.silences = self.silences.saturating_add(1);
+        if !self.is_offline() {
+            return;
+        }
+        if self.silences == ATTEMPTS {
+            self.next_full_probe = Some(now.instant + FULL_PROBE_GAP);
+        }
+        self.next_probe = Some(now.instant + self.probe_gap);
+        self.probe_gap = (self.probe_gap * 2).min(LONGEST_PROBE_GAP);
+        self.go_offline(now);
+        let advice = "no reply: check its power, the wiring, its address, baud rate and format, \
+                      and that nothing is plugged into its setup socket";
+        self.report(now, advice);
+    }
+
+    /// The line has logged the cause, so each device doesn't.
+    pub fn port_lost(&mut self, now: Moment, cause: &str) {
+        self.silences = ATTEMPTS;
+        self.next_probe = None;
+        self.go_offline(now);
+        self.set_problem(now, cause);
+    }
+
+    pub fn port_open(&mut self, now: Moment) {
+        if self.is_offline() {
+            self.probe_gap = FIRST_PROBE_GAP;
+            self.next_probe = Some(now.instant);
+            self.next_full_probe = None;
+        }
+    }
+
+    /// Takes the value from every tag that comes from the instrument.
+    pub fn mark_all(&self, now: Moment, reason: Reason) {
+        let tags = self.device.tags.iter().enumerate();
+        let read = tags.filter(|(_, spec)| spec.cadence != Cadence::Derived && !spec.is_action());
+        let readings = read.map(|(index, _)| (index, Reading::bad(reason)));
+        self.store.update(&self.device, now.time, readings);
+    }
+
+    /// Shows and logs what is wrong, once for as long as it lasts. Empty: nothing is.
+    pub fn report(&mut self, now: Moment, problem: &str) {
+        let had_problem = self.problem.as_ref().is_some_and(|old| !old.is_empty());
+        if !self.set_problem(now, problem) {
+            return;
+        }
+        match (problem.is_empty(), had_problem) {
+            (true, false) => tracing::info!("{}: online", self.device.name),
+            (true, true) => tracing::info!("{}: working again", self.device.name),
+            (false, _) => tracing::warn!("{}: {problem}", self.device.name),
+        }
+    }
+
+    fn set_problem(&mut self, now: Moment, problem: &str) -> bool {
+        if self.problem.as_deref() == Some(problem) {
+            return false;
+        }
+        self.problem = Some(problem.to_owned());
+        let reading = [(DEVICE_PROBLEM, diagnostics::text(problem))];
+        diagnostics::publish(&self.store, &self.device, now.time, reading);
+        true
+    }
+
+    fn go_offline(&self, now: Moment) {
+        self.mark_all(now, Reason::Offline);
+        self.set_online(now, false);
+    }
+
+    fn set_online(&self, now: Moment, online: bool) {
+        let reading = self.online_tag.map(|tag| (tag, diagnostics::bit(online)));
+        self.store.update(&self.device, now.time, reading);
+    }
+}

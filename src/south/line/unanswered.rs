@@ -1,0 +1,118 @@
+//! Requests whose replies may still come.
+//!
+//! A serial reply doesn't say which request it answers. But an instrument answers in order, so a
+//! reply can be trusted when no unanswered request could have got one of the same shape, and it
+//! proves that everything sent before it is over.
+
+#[derive(Debug)]
+pub struct Unanswered<Shape> {
+    /// One entry for each shape, so a device that is dead for years takes no more room.
+    entries: Vec<Entry<Shape>>,
+    clock: u64,
+}
+
+#[derive(Debug)]
+struct Entry<Shape> {
+    shape: Shape,
+    first: u64,
+    last: u64,
+    count: u64,
+}
+
+impl<Shape> Default for Unanswered<Shape> {
+    fn default() -> Self {
+        Self {
+            entries: Vec::new(),
+            clock: 0,
+        }
+    }
+}
+
+impl<Shape: PartialEq> Unanswered<Shape> {
+    pub fn sent(&mut self, shape: Shape) {
+        self.clock += 1;
+        match self.entries.iter_mut().find(|entry| entry.shape == shape) {
+            Some(entry) => {
+                entry.last = self.clock;
+                entry.count += 1;
+            }
+            None => self.entries.push(Entry {
+                shape,
+                first: self.clock,
+                last: self.clock,
+                count: 1,
+            }),
+        }
+    }
+
+    /// How many unanswered requests could have got a reply that `fits` their shape.
+    pub fn count(&self, fits: impl Fn(&Shape) -> bool) -> u64 {
+        let fitting = self.entries.iter().filter(|entry| fits(&entry.shape));
+        fitting.map(|entry| entry.count).sum()
+    }
+
+    /// A reply came. It is taken for the oldest request that it fits, which assumes the least.
+    pub fn answered(&mut self, fits: impl Fn(&Shape) -> bool) {
+        let fitting = self.entries.iter_mut().filter(|entry| fits(&entry.shape));
+        let Some(oldest) = fitting.min_by_key(|entry| entry.first) else {
+            return;
+        };
+        oldest.count -= 1;
+        let over_before = oldest.first;
+        self.entries
+            .retain(|entry| entry.count > 0 && entry.last >= over_before);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    pub fn clear(&mut self) {
+        self.entries.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_later_reply_of_another_shape_settles_all_before_it() {
+        let mut open = Unanswered::default();
+        ["long", "probe", "probe"]
+            .into_iter()
+            .for_each(|shape| open.sent(shape));
+        open.answered(|shape| *shape == "probe");
+        assert_eq!(open.count(|shape| *shape == "long"), 0);
+        assert_eq!(open.count(|shape| *shape == "probe"), 1);
+        open.sent("long");
+        open.answered(|shape| *shape == "long");
+        assert!(open.is_empty());
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::proptest_config())]
+
+        #[test]
+        fn never_forgets_a_request_that_can_still_be_answered(
+            steps in prop::collection::vec((0..3u8, 0..4u8), 0..60),
+        ) {
+            let mut open = Unanswered::default();
+            let mut on_the_way = std::collections::VecDeque::new();
+            for (step, shape) in steps {
+                if step == 0 {
+                    open.sent(shape);
+                    on_the_way.push_back(shape);
+                } else if let Some(answered) = on_the_way.pop_front() && step == 1 {
+                    open.answered(|shape| *shape == answered);
+                }
+                for shape in 0..4 {
+                    let real = on_the_way.iter().filter(|each| **each == shape).count();
+                    prop_assert!(open.count(|each| *each == shape) >= real as u64);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! Modbus RTU, Jbus and Modbus TCP, for any model that a profile describes.
+
+pub mod profile;

@@ -1,0 +1,202 @@
+//! What the driver knows about a model. Addresses are Modbus's; Jbus adds its 1 on the wire.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::south::line::Wiring;
+use crate::tag::{Reason, TagSpec};
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Profile {
+    pub model: String,
+    pub title: String,
+    pub manufacturer: String,
+    pub addresses: RangeInclusive<u8>,
+    /// The speeds that the instrument can be set to; empty where they are not known.
+    pub bauds: Vec<u32>,
+    pub jbus: bool,
+    pub broadcast: bool,
+    /// Of 1 to 6 and 16.
+    pub functions: Vec<u8>,
+    /// The longest read, up to 127.
+    pub max_words: u16,
+    /// Whether a read may try to cross words that no point lists.
+    pub span_gaps: bool,
+    /// The usual wait for a reply to start: what reads are planned with.
+    pub reply_time: Duration,
+    pub timeout: Duration,
+    pub pause: Pauses,
+    pub identity: Option<Identity>,
+    pub lock: Option<Lock>,
+    pub points: Vec<Point>,
+    pub actions: Vec<Action>,
+}
+
+/// The silence that the model needs around its traffic, where 3.5 characters are too few.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Pauses {
+    pub rs232: Duration,
+    pub rs422: Duration,
+    pub rs485: Duration,
+}
+
+impl Pauses {
+    pub fn on(&self, wiring: Wiring) -> Duration {
+        match wiring {
+            Wiring::Rs232 => self.rs232,
+            Wiring::Rs422 => self.rs422,
+            Wiring::Rs485 => self.rs485,
+        }
+    }
+}
+
+/// A holding register that tells this model from any other.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Identity {
+    pub address: u16,
+    pub value: u16,
+}
+
+/// A password that must be written before the instrument answers.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Lock {
+    /// Tried in order; the next one after exception 2. Never empty.
+    pub addresses: Vec<u16>,
+    /// What a locked instrument answers, and a wrong password gets.
+    pub exception: u8,
+    /// How long a wrong password blocks further attempts.
+    pub lockout: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Table {
+    /// Function 1; written with 5.
+    Coil,
+    /// Function 2.
+    Discrete,
+    /// Function 3; written with 6 or 16.
+    Holding,
+    /// Function 4.
+    Input,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Encoding {
+    /// A coil or a discrete input.
+    Coil,
+    /// One bit of a word. `alone`: the other bits are unused, so a write needn't read them first.
+    Bit {
+        bit: u8,
+        alone: bool,
+    },
+    I16,
+    U16,
+    I32,
+    U32,
+    F32,
+    F64,
+    Text {
+        words: u16,
+    },
+}
+
+impl Encoding {
+    /// How many addresses it takes.
+    pub fn width(self) -> u16 {
+        match self {
+            Self::Coil | Self::Bit { .. } | Self::I16 | Self::U16 => 1,
+            Self::I32 | Self::U32 | Self::F32 => 2,
+            Self::F64 => 4,
+            Self::Text { words } => words,
+        }
+    }
+}
+
+/// value = raw × factor + offset. The factor is not 0, and the tag's kind is `Double`.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Scale {
+    pub factor: f64,
+    pub offset: f64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Layout {
+    pub encoding: Encoding,
+    pub low_word_first: bool,
+    pub scale: Option<Scale>,
+}
+
+/// Raw numbers from `from` to `to` are no value. For an `F32` both ends are rounded to a float.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Code {
+    pub from: f64,
+    pub to: f64,
+    pub reason: Reason,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Point {
+    pub spec: TagSpec,
+    pub table: Table,
+    pub address: u16,
+    pub layout: Layout,
+    /// The first that matches counts.
+    pub codes: Arc<[Code]>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Action {
+    pub spec: TagSpec,
+    /// One write request each, in order and never repeated. Never empty.
+    pub steps: Vec<Step>,
+    /// All must come true, within `confirm_within`, for the action to be `ok`.
+    pub confirm: Vec<Check>,
+    pub confirm_within: Duration,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Step {
+    /// `Holding` or `Coil`.
+    pub table: Table,
+    pub address: u16,
+    pub layout: Layout,
+    /// Laid end to end from `address`. Never empty.
+    pub values: Vec<Operand>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Operand {
+    Number(f64),
+    /// The number that the action was called with.
+    Argument,
+    /// A part of the gateway's local time.
+    Clock(ClockField),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ClockField {
+    Year,
+    YearOfCentury,
+    Month,
+    Day,
+    Hour,
+    Minute,
+    Second,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Check {
+    /// An index into `Profile::points`.
+    pub point: usize,
+    pub expect: Expect,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Expect {
+    /// A bit counts as 0 or 1, a state as its number.
+    Number(f64),
+    Argument,
+    /// Differs from what was read just before the action.
+    Change,
+}

@@ -1,0 +1,1 @@
+//! Finds instruments on a port, by reading only.

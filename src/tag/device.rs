@@ -1,0 +1,127 @@
+//! A device: its tags and their current samples.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use super::{
+    Description, Reading, Reason, Sample, TagIndex, TagTable, Timestamp, Trace, Value, WritePort,
+    diagnostics,
+};
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Origin {
+    Instrument {
+        /// As in the configuration: `logoscreen-500`.
+        model: Arc<str>,
+        /// As on the nameplate: `LOGOSCREEN 500`.
+        title: Arc<str>,
+        manufacturer: Arc<str>,
+        line: Arc<str>,
+        address: Option<u8>,
+        eeprom_writes_per_day: u32,
+    },
+    /// `_line/<name>`: a line's diagnostics.
+    Line { name: Arc<str>, port: Arc<str> },
+    /// `_gateway`: the gateway's own diagnostics.
+    Gateway,
+}
+
+/// Its tags never change: a reload that changes them makes a new `Device` of the same name.
+pub struct Device {
+    /// Never used twice in one process.
+    pub id: u64,
+    /// `kiln1`, `_line/kilns` or `_gateway`. A tag's name is this, a slash and its path.
+    pub name: Arc<str>,
+    pub origin: Origin,
+    pub tags: Arc<TagTable>,
+    /// The live frames, on a line's device.
+    pub trace: Trace,
+    pub(super) samples: Mutex<Vec<Sample>>,
+    pub(super) learned: Mutex<HashMap<TagIndex, Description>>,
+    pub(super) port: Mutex<Option<Arc<dyn WritePort>>>,
+    pub(super) retired: AtomicBool,
+}
+
+impl Device {
+    pub fn new(name: &str, origin: Origin, tags: Arc<TagTable>) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let waiting = Sample {
+            reading: Reading::bad(Reason::Waiting),
+            time: Timestamp::now(),
+            seq: 0,
+        };
+        Arc::new(Self {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            name: name.into(),
+            origin,
+            trace: Trace::default(),
+            samples: Mutex::new(vec![waiting; tags.len()]),
+            learned: Mutex::default(),
+            port: Mutex::default(),
+            retired: AtomicBool::new(false),
+            tags,
+        })
+    }
+
+    pub fn is_instrument(&self) -> bool {
+        matches!(self.origin, Origin::Instrument { .. })
+    }
+
+    pub fn tag_name(&self, index: TagIndex) -> String {
+        format!("{}/{}", self.name, self.tags[index].path)
+    }
+
+    pub fn sample(&self, index: TagIndex) -> Sample {
+        self.samples.lock()[index].clone()
+    }
+
+    /// Every tag's current sample, in the table's order, at one instant.
+    pub fn samples(&self) -> Vec<Sample> {
+        self.samples.lock().clone()
+    }
+
+    /// The current value at a path, if the device has that tag and the tag a value.
+    pub fn value(&self, path: &str) -> Option<Value> {
+        let index = self.tags.index_of(path)?;
+        self.samples.lock()[index].reading.value().cloned()
+    }
+
+    /// `None` until the first answer or the third silence.
+    pub fn is_online(&self) -> Option<bool> {
+        let online = self.value(diagnostics::ONLINE)?;
+        Some(online == Value::Bool(true))
+    }
+
+    /// The configuration's word first, then the instrument's.
+    pub fn description(&self, index: TagIndex) -> Description {
+        let fixed = self.tags[index].fixed.clone();
+        match self.learned.lock().get(&index) {
+            None => fixed,
+            Some(learned) => Description {
+                label: fixed.label.or_else(|| learned.label.clone()),
+                unit: fixed.unit.or_else(|| learned.unit.clone()),
+                range: fixed.range.or(learned.range),
+            },
+        }
+    }
+
+    pub fn label(&self, index: TagIndex) -> Arc<str> {
+        let label = self.description(index).label;
+        label.unwrap_or_else(|| self.tags[index].summary.clone())
+    }
+
+    /// Says where this device's writes go from now on.
+    pub fn attach(&self, port: Arc<dyn WritePort>) {
+        *self.port.lock() = Some(port);
+    }
+}
+
+impl fmt::Debug for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Device({})", self.name)
+    }
+}

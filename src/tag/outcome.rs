@@ -1,0 +1,84 @@
+//! How a write ended.
+
+use serde::{Deserialize, Serialize};
+
+use super::Value;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    Ok,
+    UnknownTag,
+    NotWritable,
+    Denied,
+    BadValue,
+    OutOfRange,
+    Refused,
+    Busy,
+    WearLimit,
+    /// Not sent, and never will be.
+    Offline,
+    /// Not sent, and never will be.
+    Expired,
+    /// Sent; the outcome is not known.
+    Unconfirmed,
+    /// Acknowledged, but the instrument holds another value.
+    Mismatch,
+}
+
+impl Verdict {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::UnknownTag => "unknown_tag",
+            Self::NotWritable => "not_writable",
+            Self::Denied => "denied",
+            Self::BadValue => "bad_value",
+            Self::OutOfRange => "out_of_range",
+            Self::Refused => "refused",
+            Self::Busy => "busy",
+            Self::WearLimit => "wear_limit",
+            Self::Offline => "offline",
+            Self::Expired => "expired",
+            Self::Unconfirmed => "unconfirmed",
+            Self::Mismatch => "mismatch",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Outcome {
+    #[serde(rename = "result")]
+    pub verdict: Verdict,
+    /// What the instrument holds now, where it was read back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub value: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+}
+
+impl Outcome {
+    pub fn ok(value: Value) -> Self {
+        Self {
+            verdict: Verdict::Ok,
+            value: Some(value),
+            message: None,
+        }
+    }
+
+    pub fn failed(verdict: Verdict, message: impl Into<String>) -> Self {
+        Self {
+            verdict,
+            value: None,
+            message: Some(message.into()),
+        }
+    }
+
+    pub fn holding(self, value: Option<Value>) -> Self {
+        Self { value, ..self }
+    }
+
+    pub fn is_ok(&self) -> bool {
+        self.verdict == Verdict::Ok
+    }
+}

@@ -1,0 +1,182 @@
+//! The EEPROM budget: how often each tag was written, kept across restarts.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fs, io};
+
+use anyhow::{Context, bail};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::{Origin, Outcome, Tag, Timestamp, Verdict};
+use crate::files;
+
+const FILE_NAME: &str = "eeprom-writes.json";
+const VERSION: u32 = 1;
+/// The IMAGO 500's rating, and the lowest that we know of.
+const RATED_WRITES: u64 = 10_000;
+const WANTED_LIFE_DAYS: u64 = 3652;
+/// An afternoon of commissioning is not a pace.
+const SHORTEST_PACE_DAYS: u64 = 7;
+const HOUR_MS: i64 = 3_600_000;
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Ledger {
+    version: u32,
+    tags: BTreeMap<String, Count>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+struct Count {
+    total: u64,
+    since: Timestamp,
+    /// Writes in each of the last 24 hours, by hours since 1970.
+    hours: BTreeMap<i64, u32>,
+    #[serde(skip)]
+    warned_on_day: Option<i64>,
+}
+
+impl Count {
+    fn in_last_day(&mut self, time: Timestamp) -> u32 {
+        let hour = time.0.div_euclid(HOUR_MS);
+        // After a step back of the clock, "future" writes count as made now: the budget neither
+        // starts afresh nor stays spent until the clock has caught up.
+        for (_, writes) in self.hours.split_off(&(hour + 1)) {
+            let current = self.hours.entry(hour).or_default();
+            *current = current.saturating_add(writes);
+        }
+        self.hours = self.hours.split_off(&(hour - 24));
+        let writes = self.hours.values();
+        writes.fold(0, |sum, writes| sum.saturating_add(*writes))
+    }
+
+    fn wears_out_early(&self, time: Timestamp) -> bool {
+        let days = (time.0.abs_diff(self.since.0) / (24 * HOUR_MS) as u64).max(SHORTEST_PACE_DAYS);
+        self.total.saturating_mul(WANTED_LIFE_DAYS) / days > RATED_WRITES
+    }
+}
+
+pub(super) struct Wear {
+    path: Option<PathBuf>,
+    ledger: Mutex<Ledger>,
+    unsaved: AtomicBool,
+    /// Held while saving, so that an older state never overwrites a newer one.
+    saving: Mutex<()>,
+}
+
+impl Wear {
+    pub fn open(state_dir: Option<&Path>) -> anyhow::Result<Self> {
+        let path = state_dir.map(|dir| dir.join(FILE_NAME));
+        let tags = match &path {
+            Some(path) => load(path)?,
+            None => BTreeMap::new(),
+        };
+        let version = VERSION;
+        Ok(Self {
+            path,
+            ledger: Mutex::new(Ledger { version, tags }),
+            unsaved: AtomicBool::new(false),
+            saving: Mutex::new(()),
+        })
+    }
+
+    pub fn check(&self, tag: &Tag, time: Timestamp) -> Result<(), Outcome> {
+        let (spec, name) = (tag.spec(), tag.name());
+        let Origin::Instrument {
+            eeprom_writes_per_day: budget,
+            ..
+        } = tag.device.origin
+        else {
+            return Ok(());
+        };
+        let mut ledger = self.ledger.lock();
+        let spent = ledger.tags.get_mut(&name);
+        if !spec.eeprom || spent.map_or(0, |count| count.in_last_day(time)) < budget {
+            return Ok(());
+        }
+        let way_on = match &spec.ram_twin {
+            Some(twin) => format!("write {}/{twin}, which is kept in RAM", tag.device.name),
+            None => "wait, or raise `eeprom_writes_per_day`".to_owned(),
+        };
+        let message = format!(
+            "{name} is kept in EEPROM and has had its {budget} writes in 24 hours: {way_on}"
+        );
+        Err(Outcome::failed(Verdict::WearLimit, message))
+    }
+
+    pub fn spend(&self, tag: &Tag, time: Timestamp) -> Result<(), Outcome> {
+        if !tag.spec().eeprom {
+            return Ok(());
+        }
+        self.check(tag, time)?;
+        let mut ledger = self.ledger.lock();
+        let count = ledger.tags.entry(tag.name()).or_default();
+        if !count.since.is_plausible() {
+            count.since = time;
+        }
+        count.total = count.total.saturating_add(1);
+        *count.hours.entry(time.0.div_euclid(HOUR_MS)).or_default() += 1;
+        self.unsaved.store(true, Ordering::Release);
+
+        let day = Some(time.0.div_euclid(24 * HOUR_MS));
+        if count.wears_out_early(time) && count.warned_on_day != day {
+            count.warned_on_day = day;
+            tracing::warn!(
+                "{} has been written {} times since {}: at this pace an EEPROM rated for \
+                 {RATED_WRITES} writes wears out within ten years",
+                tag.name(),
+                count.total,
+                count.since,
+            );
+        }
+        Ok(())
+    }
+
+    /// Blocks on the disk, without holding up `spend`.
+    pub fn save(&self) -> io::Result<()> {
+        let _saving = self.saving.lock();
+        let Some(path) = &self.path else {
+            return Ok(());
+        };
+        if !self.unsaved.swap(false, Ordering::AcqRel) {
+            return Ok(());
+        }
+        let json = serde_json::to_vec_pretty(&*self.ledger.lock())?;
+        files::replace(path, &json).inspect_err(|_| self.unsaved.store(true, Ordering::Release))
+    }
+}
+
+fn load(path: &Path) -> anyhow::Result<BTreeMap<String, Count>> {
+    #[derive(Deserialize)]
+    struct Header {
+        version: u32,
+    }
+
+    let bytes = match fs::read(path) {
+        Ok(bytes) => bytes,
+        Err(error) if files::is_absent(&error) => return Ok(BTreeMap::new()),
+        Err(error) => return Err(error).context(format!("cannot read {}", path.display())),
+    };
+    if let Ok(Header { version }) = serde_json::from_slice(&bytes)
+        && version > VERSION
+    {
+        bail!(
+            "{} has format {version}, from a newer jumo-gateway; this one reads format {VERSION}",
+            path.display()
+        );
+    }
+    match serde_json::from_slice::<Ledger>(&bytes) {
+        Ok(ledger) => Ok(ledger.tags),
+        Err(error) => {
+            let aside = path.with_extension("json.damaged");
+            fs::rename(path, &aside).ok();
+            tracing::error!(
+                "the EEPROM write counts are damaged ({error}) and start again from 0; the file is \
+                 kept as {}",
+                aside.display()
+            );
+            Ok(BTreeMap::new())
+        }
+    }
+}

@@ -1,0 +1,253 @@
+//! The one path that every write takes: checks, the line's queue, the audit log.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::RwLock;
+
+use super::audit::{self, AuditLog};
+use super::job::{Report, Ticket};
+use super::policy::{self, clip};
+use super::wear::Wear;
+use super::{
+    AuditRecord, Event, Input, Job, Origin, Outcome, Store, Tag, Timestamp, Value, Verdict,
+    WritePort,
+};
+
+const MAX_WAIT: Duration = Duration::from_secs(5);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Side {
+    Opcua,
+    Mqtt,
+    Web,
+    Terminal,
+}
+
+#[derive(Debug, Clone)]
+pub struct Caller {
+    /// A `[[user]]`, `anonymous`, a broker's name or a login name.
+    pub user: String,
+    pub side: Side,
+}
+
+#[derive(Debug, Clone)]
+pub struct WriteRequest {
+    pub tag: String,
+    pub input: Input,
+    pub caller: Caller,
+    /// How long the caller allows it to wait, where that is less than five seconds.
+    pub patience: Option<Duration>,
+}
+
+pub struct Writer {
+    store: Arc<Store>,
+    wear: Arc<Wear>,
+    audit: Option<AuditLog>,
+    disk_failing: AtomicBool,
+    /// Shared by every write until it is on record.
+    under_way: Arc<RwLock<()>>,
+}
+
+/// What a write was before it had an outcome.
+struct Attempt {
+    request: WriteRequest,
+    last_known: Option<Value>,
+}
+
+impl Writer {
+    /// Without a folder nothing is kept. Fails only on counts that it must not overwrite.
+    pub fn open(store: Arc<Store>, state_dir: Option<&Path>) -> anyhow::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            store,
+            wear: Arc::new(Wear::open(state_dir)?),
+            audit: state_dir.map(AuditLog::new),
+            disk_failing: AtomicBool::new(false),
+            under_way: Arc::default(),
+        }))
+    }
+
+    /// Queues the write before it returns, so writes keep the order of the calls. Dropping the
+    /// future neither stops the write nor loses its record.
+    pub fn write(self: &Arc<Self>, request: WriteRequest) -> impl Future<Output = Outcome> + use<> {
+        let attempt = self.attempt(request);
+        let ticket = self.submit(&attempt.request, Instant::now());
+        self.conclude(attempt, ticket)
+    }
+
+    /// Records a write that its side turned down itself, such as a viewer's.
+    pub fn refuse(
+        self: &Arc<Self>,
+        request: WriteRequest,
+        outcome: Outcome,
+    ) -> impl Future<Output = Outcome> + use<> {
+        self.conclude(self.attempt(request), Err(outcome))
+    }
+
+    /// `request.tag` is a path below a line, or below any one device of that line. Gives each
+    /// device's tag and outcome; if one of them may not be written, none is.
+    pub async fn broadcast(self: &Arc<Self>, request: WriteRequest) -> Vec<(String, Outcome)> {
+        let names = self.same_tag_along_line(&request.tag);
+        let with_tag = |tag: &String| WriteRequest {
+            tag: tag.clone(),
+            ..request.clone()
+        };
+        let attempts: Vec<_> = names
+            .iter()
+            .map(|tag| self.attempt(with_tag(tag)))
+            .collect();
+        let now = Instant::now();
+        let prepared = attempts.iter().map(|each| self.prepare(&each.request, now));
+        let tickets: Vec<_> = match prepared.collect::<Result<Vec<_>, _>>() {
+            Err(refusal) => vec![refusal; names.len()].into_iter().map(Err).collect(),
+            Ok(prepared) => {
+                let port = prepared.first().map(|(port, ..)| port.clone());
+                let pairs = prepared
+                    .into_iter()
+                    .map(|(_, job, ticket)| (job, Ok(ticket)));
+                let (jobs, tickets) = pairs.unzip();
+                if let Some(port) = port {
+                    port.broadcast(jobs);
+                }
+                tickets
+            }
+        };
+        let pending = attempts.into_iter().zip(tickets);
+        let pending = pending.map(|(attempt, ticket)| self.conclude(attempt, ticket));
+        let outcomes = futures_util::future::join_all(pending).await;
+        names.into_iter().zip(outcomes).collect()
+    }
+
+    /// The newest records of the audit log. Blocks on the disk.
+    pub fn audit(&self, limit: usize) -> Vec<AuditRecord> {
+        let log = self.audit.as_ref();
+        log.map(|log| log.recent(limit)).unwrap_or_default()
+    }
+
+    /// Waits until every write so far is on record.
+    pub async fn settle(&self) {
+        drop(self.under_way.write().await);
+    }
+
+    /// The part of a write that needs no runtime.
+    pub fn submit(&self, request: &WriteRequest, now: Instant) -> Result<Ticket, Outcome> {
+        let (port, job, ticket) = self.prepare(request, now)?;
+        port.submit(job);
+        Ok(ticket)
+    }
+
+    fn prepare(
+        &self,
+        request: &WriteRequest,
+        now: Instant,
+    ) -> Result<(Arc<dyn WritePort>, Job, Ticket), Outcome> {
+        let tag = self.store.plant().tag(&request.tag).ok_or_else(|| {
+            let message = format!("there is no tag {:?}", clip(&request.tag));
+            Outcome::failed(Verdict::UnknownTag, message)
+        })?;
+        let value = policy::admit(&tag, &request.input)?;
+        let port = tag.device.port.lock().clone();
+        let port = port.ok_or_else(|| Outcome::failed(Verdict::Offline, "the line is closed"))?;
+        let deadline = now + request.patience.map_or(MAX_WAIT, |wait| wait.min(MAX_WAIT));
+        let (job, ticket) = Job::new(tag, value, deadline, self.wear.clone());
+        Ok((port, job, ticket))
+    }
+
+    fn same_tag_along_line(&self, name: &str) -> Vec<String> {
+        let plant = self.store.plant();
+        let (head, path) = name.split_once('/').unwrap_or((name, ""));
+        let line_of = |origin: &Origin| match origin {
+            Origin::Instrument { line, .. } => Some(line.clone()),
+            Origin::Line { .. } | Origin::Gateway => None,
+        };
+        let line = plant
+            .device(head)
+            .and_then(|device| line_of(&device.origin));
+        let line = Some(line.unwrap_or_else(|| head.into()));
+        let devices = plant.devices().iter();
+        let on_line = devices.filter(|device| line_of(&device.origin) == line);
+        let names: Vec<_> = on_line
+            .map(|each| format!("{}/{path}", each.name))
+            .collect();
+        if names.is_empty() {
+            return vec![name.to_owned()];
+        }
+        names
+    }
+
+    fn attempt(&self, request: WriteRequest) -> Attempt {
+        let sample = self
+            .store
+            .plant()
+            .tag(&request.tag)
+            .as_ref()
+            .map(Tag::sample);
+        Attempt {
+            last_known: sample.and_then(|sample| sample.reading.value().cloned()),
+            request,
+        }
+    }
+
+    fn conclude(
+        self: &Arc<Self>,
+        attempt: Attempt,
+        ticket: Result<Ticket, Outcome>,
+    ) -> impl Future<Output = Outcome> + use<> {
+        let writer = self.clone();
+        let under_way = self.under_way.clone().try_read_owned();
+        let task = tokio::spawn(async move {
+            let report = match ticket {
+                Ok(ticket) => ticket.wait().await,
+                Err(refusal) => refusal.into(),
+            };
+            let record = attempt.into_record(&report);
+            let stored = tokio::task::spawn_blocking(move || writer.put_on_record(record));
+            stored.await.ok();
+            drop(under_way);
+            report.outcome
+        });
+        async move {
+            let stopped = |_| Outcome::failed(Verdict::Unconfirmed, "the gateway is stopping");
+            task.await.unwrap_or_else(stopped)
+        }
+    }
+
+    fn put_on_record(&self, record: AuditRecord) {
+        let appended = self
+            .audit
+            .as_ref()
+            .map_or(Ok(()), |log| log.append(&record));
+        let stored = self.wear.save().and(appended);
+        let was_failing = self.disk_failing.swap(stored.is_err(), Ordering::Relaxed);
+        if let (Err(error), false) = (&stored, was_failing) {
+            tracing::error!("cannot keep the audit log and the EEPROM counts: {error}");
+        }
+        // Refusals can come in floods, so they are logged only when the audit log can't be.
+        if record.result == Verdict::Ok || stored.is_err() {
+            let AuditRecord { tag, new, user, .. } = &record;
+            tracing::info!(user, side = ?record.side, "write {tag:?} = {new}: {}", record.result.name());
+        }
+        self.store.announce(&Event::Wrote(Arc::new(record)));
+    }
+}
+
+impl Attempt {
+    fn into_record(self, report: &Report) -> AuditRecord {
+        let old = report.held_before.as_ref().or(self.last_known.as_ref());
+        AuditRecord {
+            version: audit::VERSION,
+            time: Timestamp::now(),
+            user: clip(&self.request.caller.user),
+            side: self.request.caller.side,
+            tag: clip(&self.request.tag),
+            old: serde_json::to_value(old).unwrap_or_default(),
+            new: self.request.input.to_json(),
+            result: report.outcome.verdict,
+            message: report.outcome.message.clone(),
+        }
+    }
+}

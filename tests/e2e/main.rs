@@ -1,0 +1,14 @@
+//! The built binary, used as a user would, with nothing else installed.
+#![cfg(test)]
+
+mod config;
+mod demo;
+mod lines;
+mod logoprint;
+mod mqtt;
+mod opcua;
+mod reload;
+mod scan;
+mod support;
+mod terminal;
+mod web;
