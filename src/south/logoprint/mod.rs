@@ -1,12 +1,17 @@
 //! The LOGOPRINT C's ASCII protocol.
 
+mod query;
+mod table;
+
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::DeviceSettings;
 use super::line::{Demand, Driver, LineSettings};
-use crate::tag::{Device, Store, TagSpec};
+use crate::tag::{Device, Store};
+
+pub use table::tags;
 
 pub const ADDRESSES: RangeInclusive<u8> = 0..=31;
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -33,10 +38,6 @@ impl Variant {
             Self::C240 => "LOGOPRINT C240",
         }
     }
-}
-
-pub fn tags(_variant: Variant) -> Vec<TagSpec> {
-    Vec::new()
 }
 
 /// One driver for each LOGOPRINT on a line, in the order given.
