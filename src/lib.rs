@@ -10,6 +10,7 @@ mod gateway;
 mod journal;
 mod north;
 mod sim;
+mod source;
 mod south;
 mod tag;
 #[cfg(test)]

@@ -1,0 +1,201 @@
+//! `[[device]]`.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::files::{self, Password as Given};
+use super::line::Line;
+use super::models::Models;
+use super::sharing::{self, Placed};
+use super::sheets::Sheets;
+use super::tables::Tables;
+use super::top::{DAY, Unique, sections};
+use crate::source::{Item, Section, did_you_mean};
+use crate::south::line::Wiring;
+use crate::south::{DeviceSettings, Model, Password};
+
+const KEYS: &[&str] = &[
+    "name",
+    "line",
+    "model",
+    "profile",
+    "address",
+    "protocol",
+    "poll",
+    "timeout",
+    "heartbeat",
+    "password",
+    "password_file",
+    "writable",
+    "eeprom_writes_per_day",
+    "tags",
+    "tags_csv",
+];
+const MAX_DEVICES: usize = 20_000;
+const MAX_TAGS: usize = 2_000_000;
+
+pub fn read_all(top: &Section, lines: &[Line]) -> Vec<DeviceSettings> {
+    let sections = sections(top, "device", KEYS, MAX_DEVICES);
+    let all_names: HashSet<_> = sections
+        .iter()
+        .filter_map(|section| Some(section.get("name")?.as_text()?.trim().to_ascii_lowercase()))
+        .collect();
+    let sheets = Sheets::read(&sections, &all_names);
+    let mut reader = Reader {
+        lines,
+        sheets: &sheets,
+        names: Unique::new(),
+        models: Models::default(),
+        tables: Tables::default(),
+    };
+    let mut placed = Vec::new();
+    let mut tags = 0;
+    for section in &sections {
+        let Some(device) = reader.device(section) else {
+            continue;
+        };
+        tags += device.settings.tags.len();
+        if tags > MAX_TAGS {
+            section
+                .item
+                .mistake(format!("a gateway has at most {MAX_TAGS} tags"), "");
+            break;
+        }
+        placed.push(device);
+    }
+    sheets.report();
+    sharing::check(lines, &placed);
+    placed.into_iter().map(|device| device.settings).collect()
+}
+
+struct Reader<'a> {
+    lines: &'a [Line<'a>],
+    sheets: &'a Sheets<'a>,
+    names: Unique<'a, &'a str>,
+    models: Models,
+    tables: Tables,
+}
+
+impl<'a> Reader<'a> {
+    fn device(&mut self, section: &'a Section<'a>) -> Option<Placed<'a>> {
+        let name = section.need("name", "\"kiln1\"").and_then(|item| {
+            let name = item.name()?;
+            self.names
+                .claim(name, item, || format!("two devices are named `{name}`"), "")?;
+            Some(name)
+        });
+        let line = section
+            .need("line", "\"kilns\"")
+            .and_then(|item| self.line(item));
+        let poll = section.read("poll", |item| item.duration(Duration::ZERO..=DAY));
+        let timeouts = Duration::from_millis(10)..=Duration::from_secs(60);
+        let timeout = section.read("timeout", |item| item.duration(timeouts));
+        let budget = section.read("eeprom_writes_per_day", |item| item.integer(0..=1_000_000));
+        let model = self.models.of(section)?;
+        let (jbus, password) = (is_jbus(section, &model), password(section, &model));
+        let tags = self
+            .tables
+            .of(section, name.unwrap_or_default(), &model, self.sheets);
+        let line = line?;
+        let settings = DeviceSettings {
+            address: address(section, &model, self.lines[line].settings.as_ref()?.wiring)?,
+            name: name?.to_owned(),
+            line: self.lines[line].name.to_owned(),
+            jbus,
+            poll: poll.unwrap_or(Duration::from_secs(1)),
+            timeout: timeout.unwrap_or(model.default_timeout()),
+            password,
+            eeprom_writes_per_day: budget.unwrap_or(50),
+            tags,
+            model,
+        };
+        Some(Placed {
+            section,
+            line,
+            settings,
+        })
+    }
+
+    fn line(&self, item: Item) -> Option<usize> {
+        let name = item.text()?;
+        let names = || self.lines.iter().map(|line| line.name);
+        let exact = names().position(|each| each == name);
+        exact
+            .or_else(|| names().position(|each| each.eq_ignore_ascii_case(name)))
+            .or_else(|| {
+                let help = match self.lines {
+                    [] => "add a [[line]] section with this name and a port".to_owned(),
+                    _ => did_you_mean(name, names()),
+                };
+                item.refuse(format!("no line is named `{name}`"), help)
+            })
+    }
+}
+
+/// `None` after a mistake.
+fn address(section: &Section, model: &Model, wiring: Wiring) -> Option<Option<u8>> {
+    match (model, wiring, section.get("address")) {
+        (Model::Logoprint(_), Wiring::Rs232, None) => Some(None),
+        (Model::Logoprint(_), Wiring::Rs232, Some(item)) => item.refuse(
+            "a LOGOPRINT on RS-232 has no address",
+            "remove it, or set the line's `wiring` to \"rs485\" or \"rs422\"",
+        ),
+        (Model::Logoprint(_), _, None) => section.item.refuse(
+            "a LOGOPRINT on a bus needs an `address`",
+            "add one from 0 to 31, or give its line wiring = \"rs232\"",
+        ),
+        _ => section
+            .need("address", "1")?
+            .integer(model.addresses())
+            .map(Some),
+    }
+}
+
+fn is_jbus(section: &Section, model: &Model) -> bool {
+    let Model::Modbus(profile) = model else {
+        section.forbid(
+            &["protocol"],
+            "is only for Modbus models",
+            "a LOGOPRINT has one protocol; remove this",
+        );
+        return false;
+    };
+    let chosen = section.read("protocol", |item| {
+        match item.choice(&[("modbus", false), ("jbus", true)])? {
+            true if !profile.jbus => item.refuse(
+                format!("the model {} has no Jbus", profile.model),
+                "remove this",
+            ),
+            jbus => Some(jbus),
+        }
+    });
+    chosen.unwrap_or(false)
+}
+
+fn password(section: &Section, model: &Model) -> Option<Password> {
+    if !matches!(model, Model::Modbus(profile) if profile.lock.is_some()) {
+        let why = format!("is of no use: the model {} has no password", model.name());
+        section.forbid(&["password", "password_file"], &why, "remove this");
+        return None;
+    }
+    // JUMO's recorders have four digits; of another instrument we know only that it takes a word.
+    let highest = if section.get("profile").is_some() {
+        u16::MAX
+    } else {
+        9999
+    };
+    let number = match files::password(section)? {
+        Given::Inline(item) => item.integer(0..=highest)?,
+        Given::File(item, text) => match text.parse() {
+            Ok(number) if number <= highest => number,
+            _ => {
+                return item.refuse(
+                    format!("this file must hold a whole number from 0 to {highest}"),
+                    "",
+                );
+            }
+        },
+    };
+    // On the instrument, 0 turns the lock off.
+    (number != 0).then_some(Password(number))
+}

@@ -1,0 +1,204 @@
+//! `[[mqtt]]`.
+
+use std::time::Duration;
+
+use super::endpoint::Endpoint;
+use super::files::{self, Password};
+use super::top::{Unique, sections};
+use super::{Mqtt, MqttFormat, Secret};
+use crate::source::{Item, Section};
+
+const KEYS: &[&str] = &[
+    "url",
+    "name",
+    "client_id",
+    "username",
+    "password",
+    "password_file",
+    "ca_file",
+    "cert_file",
+    "key_file",
+    "keep_alive",
+    "format",
+    "prefix",
+    "retain",
+    "group",
+    "primary_host",
+    "accept_writes",
+];
+const FORMATS: [(&str, MqttFormat); 3] = [
+    ("json", MqttFormat::Json),
+    ("json-batch", MqttFormat::JsonBatch),
+    ("sparkplug", MqttFormat::Sparkplug),
+];
+const MAX_BROKERS: usize = 16;
+
+pub fn read_all(top: &Section, gateway: &str) -> Vec<Mqtt> {
+    let sections = sections(top, "mqtt", KEYS, MAX_BROKERS);
+    let read: Vec<_> = sections
+        .iter()
+        .filter_map(|section| Some((section, read(section, gateway)?)))
+        .collect();
+    let (mut names, mut clients, mut topics) = (Unique::new(), Unique::new(), Unique::new());
+    let mut brokers = Vec::new();
+    for (section, broker) in &read {
+        let mut broker = broker.clone();
+        // One broker in two formats needs no names. The suffix never depends on their order.
+        let is_shared = read
+            .iter()
+            .filter(|(_, other)| other.name == broker.name)
+            .count()
+            > 1;
+        if is_shared && section.get("name").is_none() && broker.format != MqttFormat::Json {
+            let format = FORMATS
+                .iter()
+                .filter(|(_, format)| *format == broker.format);
+            broker.name.extend(format.flat_map(|(name, _)| ["-", name]));
+        }
+        if broker.client_id.is_empty() {
+            broker.client_id = format!("jumo-{gateway}-{}", broker.name);
+        }
+        let Mqtt {
+            name,
+            host,
+            port,
+            client_id,
+            ..
+        } = broker.clone();
+        let message = || format!("two brokers are named `{name}`");
+        names.claim(
+            name.clone(),
+            section.place("name"),
+            message,
+            "; give each its own `name`",
+        );
+        let message = || {
+            format!("two connections to {host} have one `client_id`, so each would drop the other")
+        };
+        clients.claim(
+            (host.clone(), port, client_id),
+            section.place("client_id"),
+            message,
+            "",
+        );
+        let (key, root) = match broker.format {
+            MqttFormat::Sparkplug => ("group", &broker.group),
+            _ => ("prefix", &broker.prefix),
+        };
+        let message = || format!("two connections to {host} have the {key} `{root}`");
+        let fix = format!("; give each its own `{key}`");
+        topics.claim(
+            (host.clone(), port, key, root.clone()),
+            section.place(key),
+            message,
+            &fix,
+        );
+        brokers.push(broker);
+    }
+    brokers
+}
+
+/// The client id is empty where the file gives none.
+fn read(section: &Section, gateway: &str) -> Option<Mqtt> {
+    let format = section
+        .get("format")
+        .map_or(Some(MqttFormat::Json), |item| item.choice(&FORMATS));
+    match format {
+        Some(MqttFormat::Sparkplug) => {
+            section.forbid(
+                &["prefix"],
+                "is not for Sparkplug",
+                "its topics are set by `group`",
+            );
+        }
+        Some(_) => {
+            let help = "add format = \"sparkplug\"";
+            section.forbid(&["group", "primary_host"], "is only for Sparkplug", help);
+        }
+        None => {}
+    }
+    let (endpoint, tls) = url(section.need("url", "\"mqtt://localhost:1883\"")?)?;
+    if !tls {
+        section.forbid(
+            &["ca_file", "cert_file", "key_file"],
+            "is only for TLS",
+            "start the url with mqtts://",
+        );
+    }
+    let text = |key, read: fn(Item<'_>) -> Option<&str>| section.read(key, read).map(str::to_owned);
+    let password = files::password(section)
+        .and_then(|given| password(given, section, tls || endpoint.is_loopback()));
+    let keep_alive = Duration::from_secs(1)..=Duration::from_secs(u16::MAX.into());
+    let keep_alive = section.read("keep_alive", |item| item.duration(keep_alive));
+    Some(Mqtt {
+        name: text("name", |item| item.name()).unwrap_or_else(|| default_name(&endpoint)),
+        host: endpoint.host,
+        port: endpoint.port,
+        tls,
+        client_id: text("client_id", |item| item.text()).unwrap_or_default(),
+        username: text("username", |item| item.text()),
+        password,
+        ca_file: section.read("ca_file", files::existing),
+        key_pair: files::key_pair(section),
+        keep_alive: Duration::from_secs(keep_alive.map_or(30, |time| time.as_secs())),
+        format: format?,
+        prefix: text("prefix", prefix).unwrap_or_else(|| format!("jumo/{gateway}")),
+        retain: section.flag("retain", true),
+        group: text("group", topic_level).unwrap_or("jumo".into()),
+        primary_host: text("primary_host", topic_level),
+        accept_writes: section.flag("accept_writes", false),
+    })
+}
+
+/// The broker, and whether it is reached with TLS.
+fn url(item: Item) -> Option<(Endpoint, bool)> {
+    let (scheme, address) = item.text()?.split_once("://").unwrap_or_default();
+    let (tls, port) = match scheme.to_ascii_lowercase().as_str() {
+        "mqtt" => (false, 1883),
+        "mqtts" => (true, 8883),
+        _ => return item.must_be("mqtt://host:port, or mqtts://host:port for TLS", ""),
+    };
+    Some((Endpoint::read(item, address, Some(port))?, tls))
+}
+
+fn default_name(endpoint: &Endpoint) -> String {
+    let words = endpoint.host.split(|c: char| !c.is_ascii_alphanumeric());
+    let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
+    format!("{}-{}", words.join("-"), endpoint.port)
+}
+
+fn password(given: Password, section: &Section, is_private: bool) -> Option<Secret> {
+    let (item, text) = match given {
+        Password::Inline(item) => (item, item.raw_text()?.to_owned()),
+        Password::File(item, text) => (item, text),
+    };
+    if text.len() > usize::from(u16::MAX) {
+        return item.must_be("at most 65535 bytes long", "");
+    }
+    section.need("username", "\"gateway\"")?;
+    if !is_private {
+        item.warn("the broker's password crosses the network in clear: use mqtts://");
+    }
+    Some(Secret(text))
+}
+
+fn prefix(item: Item<'_>) -> Option<&str> {
+    let prefix = item.text()?.trim_end_matches('/');
+    if prefix.contains(['+', '#']) {
+        return item.must_be("without the wildcards `+` and `#`", "");
+    }
+    if prefix.is_empty() || prefix.contains("//") {
+        return item.must_be(
+            "a topic without empty levels",
+            "write it as \"jumo/plant1\"",
+        );
+    }
+    Some(prefix)
+}
+
+fn topic_level(item: Item<'_>) -> Option<&str> {
+    match item.text()? {
+        level if level.contains(['+', '#', '/']) => item.must_be("without `+`, `#` and `/`", ""),
+        level => Some(level),
+    }
+}

@@ -1,0 +1,111 @@
+//! From the text of a profile to its checked form.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::layout::WordOrders;
+use super::names::Names;
+use super::{Code, Profile, action, head, point};
+use crate::source::{Item, Section, Source};
+
+const VERSION: i64 = 1;
+const KEYS: &[&str] = &[
+    "version",
+    "word_order",
+    "codes",
+    "standings",
+    "group",
+    "tags",
+    "actions",
+];
+
+/// A profile with what only its readers need: how far each address can be trusted.
+#[derive(Debug)]
+pub struct Annotated {
+    pub profile: Profile,
+    /// Each standing's name and meaning.
+    pub standings: Vec<(String, String)>,
+    /// The standing's name, by the tag's path.
+    pub standing: HashMap<Arc<str>, String>,
+}
+
+/// A profile while it is being read.
+pub(super) struct Draft<'a> {
+    pub done: Annotated,
+    pub orders: WordOrders,
+    pub codes: Vec<(&'a str, Arc<[Code]>)>,
+    pub names: Names<'a>,
+}
+
+/// `path` names the text in the mistakes, which are ready to print.
+pub fn parse(text: &str, path: &Path) -> Result<Annotated, String> {
+    let source = Source::new(path, text);
+    let done = source
+        .toml()
+        .and_then(|root| read(source.item(&root), &source));
+    source.verdict()?;
+    done.ok_or_else(|| format!("error: {} is not a profile", path.display()))
+}
+
+fn read(root: Item, source: &Source) -> Option<Annotated> {
+    // A newer file's keys would all be reported as unknown, so its version comes first.
+    let version = root
+        .entries()?
+        .into_iter()
+        .find(|entry| entry.key() == "version");
+    if let Some(item) = version
+        && item.integer(1..=i64::MAX)? > VERSION
+    {
+        let message =
+            format!("this profile is newer than version {VERSION}, which this gateway reads");
+        return item.refuse(message, "upgrade the gateway");
+    }
+    let top = root.section(&[KEYS, head::KEYS].concat())?;
+    top.need("version", "1");
+    let standing = |entry: Item| Some((entry.key().to_owned(), entry.text()?.to_owned()));
+    let mut draft = Draft {
+        done: Annotated {
+            profile: head::read(&top),
+            standings: top
+                .entries("standings")
+                .into_iter()
+                .filter_map(standing)
+                .collect(),
+            standing: HashMap::new(),
+        },
+        orders: WordOrders::read(top.get("word_order")),
+        codes: top.entries("codes").into_iter().map(point::codes).collect(),
+        names: Names::default(),
+    };
+    read_points(&top, &mut draft);
+    // A tag that was refused would be missed by every action that names it.
+    let is_whole = source.verdict().is_ok();
+    if is_whole && draft.done.profile.points.is_empty() {
+        let help = "add one below [tags], as in value = { address = 0, type = \"float\" }";
+        root.mistake("the profile has no tags", help);
+    }
+    if is_whole {
+        for entry in top.entries("actions") {
+            action::read(entry, &mut draft);
+        }
+    }
+    Some(draft.done)
+}
+
+fn read_points<'a>(top: &Section<'a>, draft: &mut Draft<'a>) {
+    let keys = point::keys();
+    let own = top.entries("tags").into_iter();
+    let mut tags: Vec<_> = own.filter_map(|entry| entry.section(&keys)).collect();
+    let group_keys = [&keys[..], &["tags"]].concat();
+    for group in top
+        .list("group")
+        .into_iter()
+        .filter_map(|each| each.section(&group_keys))
+    {
+        group.need("tags", "{ ... }");
+        let members = group.entries("tags").into_iter();
+        tags.extend(members.filter_map(|entry| Some(entry.section(&keys)?.inherit(&group))));
+    }
+    point::read_all(&tags, draft);
+}

@@ -1,0 +1,238 @@
+//! The tags of a profile that can be read.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use super::parse::Draft;
+use super::repeat::{self, Turn};
+use super::{Code, Encoding, Layout, Point, Table, layout, spec};
+use crate::source::{Item, Section, did_you_mean};
+use crate::tag::{Access, Cadence, Kind, Reason, Signal};
+
+const OWN_KEYS: &[&str] = &[
+    "address",
+    "type",
+    "table",
+    "bit",
+    "alone",
+    "words",
+    "word_order",
+    "scale",
+    "offset",
+    "states",
+    "codes",
+    "access",
+    "cadence",
+    "texts",
+    "signal",
+    "ram_twin",
+];
+const ACCESS: [(&str, Access); 2] = [("read", Access::Read), ("read-write", Access::ReadWrite)];
+const CADENCES: [(&str, Cadence); 3] = [
+    ("process", Cadence::Process),
+    ("setting", Cadence::Setting),
+    ("identity", Cadence::Identity),
+];
+const SIGNALS: [(&str, Signal); 4] = [
+    ("alarm", Signal::Alarm),
+    ("failure", Signal::Failure),
+    ("maintenance", Signal::Maintenance),
+    ("function_check", Signal::FunctionCheck),
+];
+const REASONS: [(&str, Reason); 5] = [
+    ("under_range", Reason::UnderRange),
+    ("over_range", Reason::OverRange),
+    ("invalid", Reason::Invalid),
+    ("unavailable", Reason::Unavailable),
+    ("busy", Reason::Busy),
+];
+const MAX_STATES: usize = 256;
+const MAX_CODES: usize = 64;
+
+/// The points that lie in each word, with the bits that they take.
+type Taken = HashMap<(Table, u16), Vec<(u16, usize)>>;
+
+pub fn keys() -> Vec<&'static str> {
+    [OWN_KEYS, spec::KEYS].concat()
+}
+
+pub fn read_all<'a>(sections: &[Section<'a>], draft: &mut Draft<'a>) {
+    let mut taken = Taken::new();
+    let mut origins = Vec::new();
+    for section in sections {
+        for turn in repeat::turns(section).unwrap_or_default() {
+            let Some(point) = read(section, &turn, draft) else {
+                break;
+            };
+            let points = &mut draft.done.profile.points;
+            if let Some(index) = take(&mut taken, &point, points.len()) {
+                let (first, origin): (&Point, &Section) = (&points[index], origins[index]);
+                let (path, other) = (&point.spec.path, &first.spec.path);
+                let message = format!("`{path}` at {:#06X} overlaps `{other}`", point.address);
+                let help = format!(
+                    "that starts at {:#06X}, in line {}",
+                    first.address,
+                    origin.item.line()
+                );
+                section.item.mistake_at_key(message, help);
+                break;
+            }
+            points.push(point);
+            origins.push(section);
+        }
+    }
+    let specs = || draft.done.profile.points.iter().map(|point| &point.spec);
+    let in_ram = specs().filter(|spec| spec.access == Access::ReadWrite && !spec.eeprom);
+    let in_ram: HashSet<_> = in_ram.map(|spec| &spec.path).collect();
+    for (spec, origin) in specs().zip(origins) {
+        if let Some(twin) = spec.ram_twin.as_ref().filter(|twin| !in_ram.contains(twin)) {
+            let message = format!("`{twin}` is not a read-write tag outside the EEPROM");
+            origin.place("ram_twin").mistake(message, "");
+        }
+    }
+}
+
+/// Marks a point's place as taken, unless it overlaps another: then that one's index.
+fn take(taken: &mut Taken, point: &Point, index: usize) -> Option<usize> {
+    let mask = match point.layout.encoding {
+        Encoding::Bit { bit, alone: false } => 1 << bit,
+        _ => u16::MAX,
+    };
+    let words = (0..point.layout.encoding.width()).map(|word| (point.table, point.address + word));
+    let mut present = words.clone().filter_map(|word| taken.get(&word)).flatten();
+    if let Some((_, other)) = present.find(|(bits, _)| bits & mask != 0) {
+        return Some(*other);
+    }
+    words.for_each(|word| taken.entry(word).or_default().push((mask, index)));
+    None
+}
+
+fn read<'a>(section: &Section<'a>, turn: &Turn, draft: &mut Draft<'a>) -> Option<Point> {
+    let table = layout::table(section)?;
+    let layout = layout::read(section, table, None, turn, draft.orders)?;
+    let width = usize::from(layout.encoding.width());
+    let profile = &draft.done.profile;
+    let address = layout::address(section, width, turn, profile)?;
+    let function = match table {
+        Table::Coil => 1,
+        Table::Discrete => 2,
+        Table::Holding => 3,
+        Table::Input => 4,
+    };
+    profile.needs(&[function], "reading this tag", section.item)?;
+    let access = section
+        .read("access", |item| item.choice(&ACCESS))
+        .unwrap_or(Access::Read);
+    if access == Access::ReadWrite {
+        layout::check_writable(section.place("access"), table, width, profile)?;
+    }
+    let kind = match section.get("states") {
+        Some(item) => states(item, layout)?,
+        None => spec::kind(layout),
+    };
+    if kind != Kind::Bool {
+        section.forbid(&["texts", "signal"], "is only for bits", "");
+    }
+    if !layout.encoding.is_number() {
+        section.forbid(&["codes"], "is only for numbers", "");
+    }
+    let mut spec = spec::read(section, kind, turn, draft)?;
+    spec.access = access;
+    spec.cadence = section
+        .read("cadence", |item| item.choice(&CADENCES))
+        .unwrap_or(Cadence::Process);
+    spec.bit_texts = section.read("texts", bit_texts);
+    spec.signal = section.read("signal", |item| item.choice(&SIGNALS));
+    spec.ram_twin = section
+        .read("ram_twin", Item::text)
+        .map(|twin| turn.fill(twin).into());
+    let codes = section.read("codes", |item| named_codes(item, draft));
+    Some(Point {
+        spec,
+        table,
+        address,
+        layout,
+        codes: codes.unwrap_or_default(),
+    })
+}
+
+fn bit_texts(item: Item) -> Option<[Arc<str>; 2]> {
+    match item.list()[..] {
+        [off, on] => Some([off.text()?.into(), on.text()?.into()]),
+        _ => item.must_be("the texts of 0 and 1", "write it as [\"open\", \"closed\"]"),
+    }
+}
+
+fn states(item: Item, layout: Layout) -> Option<Kind> {
+    if !layout.encoding.is_integer() || layout.scale.is_some() {
+        return item.refuse(
+            "only an integer without `scale` and `offset` can have `states`",
+            "",
+        );
+    }
+    let entries = item.entries()?;
+    if !(1..=MAX_STATES).contains(&entries.len()) {
+        return item.must_be(
+            format!("1 to {MAX_STATES} states"),
+            "write it as { 0 = \"off\", 1 = \"on\" }",
+        );
+    }
+    let highest = layout.encoding.limits().1 as u32;
+    let mut states: Vec<(u32, &str)> = Vec::new();
+    for entry in entries {
+        let name = entry.text()?;
+        let Some(number) = entry.key().parse().ok().filter(|number| *number <= highest) else {
+            entry.mistake_at_key(
+                format!("a state's key is its number, from 0 to {highest}"),
+                "",
+            );
+            return None;
+        };
+        if states
+            .iter()
+            .any(|other| other.0 == number || other.1.eq_ignore_ascii_case(name))
+        {
+            return entry.refuse("another state has this number or name", "");
+        }
+        states.push((number, name));
+    }
+    states.sort_unstable();
+    Some(Kind::states(states))
+}
+
+fn named_codes(item: Item, draft: &Draft) -> Option<Arc<[Code]>> {
+    let name = item.text()?;
+    let found = draft.codes.iter().find(|(each, _)| *each == name);
+    found.map(|(_, codes)| codes.clone()).or_else(|| {
+        let help = did_you_mean(name, draft.codes.iter().map(|(each, _)| *each));
+        item.refuse(format!("[codes] has no `{name}`"), help)
+    })
+}
+
+/// One entry of `[codes]`.
+pub fn codes(entry: Item<'_>) -> (&str, Arc<[Code]>) {
+    if entry.list().len() > MAX_CODES {
+        entry.mistake(format!("a list has at most {MAX_CODES} codes"), "");
+    }
+    (
+        entry.key(),
+        entry.list().into_iter().filter_map(code).collect(),
+    )
+}
+
+fn code(item: Item) -> Option<Code> {
+    let section = item.section(&["value", "from", "to", "reason"])?;
+    let reason = section.need("reason", "\"invalid\"")?.choice(&REASONS)?;
+    let end = |key, open| section.get(key).map_or(Some(open), Item::number);
+    let (from, to) = if section.get("from").or(section.get("to")).is_some() {
+        section.forbid(&["value"], "doesn't go with `from` and `to`", "");
+        (end("from", f64::NEG_INFINITY)?, end("to", f64::INFINITY)?)
+    } else {
+        let value = section.need("value", "200000")?.number()?;
+        (value, value)
+    };
+    if from > to {
+        return item.refuse("`from` is above `to`", "swap them");
+    }
+    Some(Code { from, to, reason })
+}

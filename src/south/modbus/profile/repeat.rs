@@ -1,0 +1,82 @@
+//! Repetition written once: `channel{n}`, and nested as in `controller{n}/set{m}`.
+
+use super::names::MAX_TAGS;
+use crate::source::{Item, Section};
+
+/// One repetition of a tag or an action.
+#[derive(Clone, Default)]
+pub struct Turn {
+    /// Each placeholder, with its braces, and its number.
+    numbers: Vec<(String, i64)>,
+    /// Added to the address.
+    pub shift: i64,
+    pub bit_shift: i64,
+    index: usize,
+    count: usize,
+}
+
+impl Turn {
+    pub fn fill(&self, text: &str) -> String {
+        let put =
+            |text: String, (name, number): &(String, i64)| text.replace(name, &number.to_string());
+        self.numbers.iter().fold(text.to_owned(), put)
+    }
+
+    /// The value itself, or this repetition's element of a list.
+    pub fn pick<'a>(&self, item: Item<'a>) -> Option<Item<'a>> {
+        match item.list() {
+            _ if !item.is_list() => Some(item),
+            list if list.len() == self.count => Some(list[self.index]),
+            _ => item.must_be(
+                format!(
+                    "one value, or a list of {}: one for each repetition",
+                    self.count
+                ),
+                "",
+            ),
+        }
+    }
+}
+
+/// Every repetition that `repeat` asks for, the first counter changing slowest.
+pub fn turns(section: &Section) -> Option<Vec<Turn>> {
+    let mut turns = vec![Turn::default()];
+    let path = section.item.key();
+    for entry in section.entries("repeat") {
+        let counter = entry.section(&["count", "first", "step", "bit_step"])?;
+        let placeholder = format!("{{{}}}", entry.key());
+        if !path.contains(&placeholder) {
+            let message = format!("`{path}` is repeated, but has no `{placeholder}`");
+            section
+                .item
+                .mistake_at_key(message, "each repetition needs a path of its own");
+            return None;
+        }
+        let count = counter.need("count", "4")?.integer(1..=MAX_TAGS)?;
+        if turns.len() * count > MAX_TAGS {
+            return entry.refuse(format!("this repeats to more than {MAX_TAGS} tags"), "");
+        }
+        let number = |key, range, default| {
+            counter
+                .get(key)
+                .map_or(Some(default), |item| item.integer(range))
+        };
+        let first = number("first", 0..=0xFFFF, 1)?;
+        let step = number("step", 0..=0xFFFF, 0)?;
+        let bit_step = number("bit_step", -15..=15, 0)?;
+        let nest = |outer: &Turn, index: i64| {
+            let mut turn = outer.clone();
+            turn.numbers.push((placeholder.clone(), first + index));
+            turn.shift += step * index;
+            turn.bit_shift += bit_step * index;
+            turn
+        };
+        let inner = |outer| (0..count as i64).map(move |index| nest(outer, index));
+        turns = turns.iter().flat_map(inner).collect();
+    }
+    let count = turns.len();
+    for (index, turn) in turns.iter_mut().enumerate() {
+        (turn.index, turn.count) = (index, count);
+    }
+    Some(turns)
+}

@@ -1,0 +1,69 @@
+//! What tags and actions have in common: the part that users see.
+
+use std::sync::Arc;
+
+use super::parse::Draft;
+use super::repeat::Turn;
+use super::{Encoding, Layout};
+use crate::source::{Item, Section, did_you_mean};
+use crate::tag::{Kind, TagSpec};
+
+pub const KEYS: &[&str] = &[
+    "repeat",
+    "summary",
+    "unit",
+    "range",
+    "needs_range",
+    "eeprom",
+    "standing",
+];
+
+pub fn read<'a>(
+    section: &Section<'a>,
+    kind: Kind,
+    turn: &Turn,
+    draft: &mut Draft<'a>,
+) -> Option<TagSpec> {
+    let path = turn.fill(section.item.key());
+    draft.names.claim(&path, section.item)?;
+    if !kind.is_number() {
+        section.forbid(&["unit", "range", "needs_range"], "is only for numbers", "");
+    }
+    let summary = section
+        .read("summary", Item::text)
+        .map(|text| turn.fill(text));
+    let mut spec = TagSpec::new(&path, kind, summary.as_ref().unwrap_or(&path));
+    spec.fixed.unit = section.read("unit", Item::text).map(Arc::from);
+    spec.fixed.range = section.read("range", Item::range);
+    spec.needs_range = section.flag("needs_range", false);
+    spec.eeprom = section.flag("eeprom", false);
+    if let Some(item) = section.get("standing") {
+        let item = turn.pick(item)?;
+        let name = item.text()?;
+        let known = || draft.done.standings.iter().map(|(name, _)| name.as_str());
+        if !known().any(|each| each == name) {
+            return item.refuse(
+                format!("[standings] has no `{name}`"),
+                did_you_mean(name, known()),
+            );
+        }
+        draft
+            .done
+            .standing
+            .insert(spec.path.clone(), name.to_owned());
+    }
+    Some(spec)
+}
+
+/// The type that users see of a value without named states.
+pub fn kind(layout: Layout) -> Kind {
+    match layout.encoding {
+        Encoding::Coil | Encoding::Bit { .. } => Kind::Bool,
+        Encoding::Text { .. } => Kind::Text,
+        _ if layout.scale.is_some() => Kind::Double,
+        Encoding::I16 | Encoding::U16 | Encoding::I32 => Kind::Int32,
+        Encoding::U32 => Kind::UInt32,
+        Encoding::F32 => Kind::Float,
+        Encoding::F64 => Kind::Double,
+    }
+}
