@@ -14,6 +14,15 @@ pub struct Moment {
     pub time: Timestamp,
 }
 
+impl Moment {
+    pub fn now() -> Self {
+        Self {
+            instant: Instant::now(),
+            time: Timestamp::now(),
+        }
+    }
+}
+
 /// When a driver wants the line. A time in the past means now, and the oldest goes first.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Due {
@@ -30,6 +39,8 @@ pub struct Turn {
     pub for_write: bool,
     /// How long until another device needs the line.
     pub slack: Duration,
+    /// Several devices in a row have said nothing, as when the cable is cut.
+    pub line_is_silent: bool,
 }
 
 #[derive(Debug, Clone)]

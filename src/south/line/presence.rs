@@ -21,6 +21,7 @@ pub struct Presence {
     online_tag: Option<TagIndex>,
     timeout: Duration,
     reply_time: Duration,
+    ever_heard: bool,
     silences: u32,
     probe_gap: Duration,
     next_probe: Option<Instant>,
@@ -36,6 +37,7 @@ impl Presence {
             store,
             timeout,
             reply_time: usual,
+            ever_heard: false,
             silences: 0,
             probe_gap: FIRST_PROBE_GAP,
             next_probe: None,
@@ -53,23 +55,38 @@ impl Presence {
         self.next_probe
     }
 
-    /// The time-out for the request of this turn: short for an offline device on a busy line.
+    /// The time-out for the request of this turn. Where no reply is likely, it is cut short for
+    /// the sake of the other devices, whose values would grow old meanwhile.
     pub fn timeout(&mut self, turn: Turn) -> Duration {
-        if !self.is_offline() {
-            return self.timeout;
-        }
         let now = turn.now.instant;
-        if self.next_full_probe.is_none_or(|due| now >= due) {
-            self.next_full_probe = Some(now + FULL_PROBE_GAP);
+        let reply_is_likely = if self.is_offline() {
+            let is_full = self.next_full_probe.is_none_or(|due| now >= due);
+            if is_full {
+                self.next_full_probe = Some(now + FULL_PROBE_GAP);
+            }
+            is_full
+        } else if self.ever_heard {
+            !turn.line_is_silent
+        } else {
+            self.silences == 0
+        };
+        if reply_is_likely {
             return self.timeout;
         }
         let short = self.reply_time * 2 + SHORT_PROBE_MARGIN;
         short.max(turn.slack).min(self.timeout)
     }
 
+    /// The mean wait for a reply to start, of late.
+    pub fn reply_time(&self) -> Duration {
+        self.reply_time
+    }
+
     /// The device answered, whatever it said. Clear the problem once its values are flowing.
     pub fn heard(&mut self, now: Moment, waited: Duration) {
-        self.reply_time = (self.reply_time * 3 + waited) / 4;
+        let weight = if self.ever_heard { 3 } else { 0 };
+        self.reply_time = (self.reply_time * weight + waited) / (weight + 1);
+        self.ever_heard = true;
         self.silences = 0;
         self.probe_gap = FIRST_PROBE_GAP;
         self.next_probe = None;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::path::PathBuf;
+use std::str::FromStr;
 use std::time::Duration;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -11,6 +12,42 @@ pub enum Port {
     Tcp(String),
     Rfc2217(String),
     ModbusTcp(String),
+}
+
+impl Port {
+    pub fn is_remote(&self) -> bool {
+        !matches!(self, Self::Serial(_))
+    }
+}
+
+impl FromStr for Port {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let Some((scheme, address)) = text.split_once("://") else {
+            if text.is_empty() {
+                return Err("expected a serial port such as /dev/ttyUSB0".into());
+            }
+            return Ok(Self::Serial(text.into()));
+        };
+        let port = match scheme.to_ascii_lowercase().as_str() {
+            "tcp" => Self::Tcp,
+            "rfc2217" => Self::Rfc2217,
+            "modbus-tcp" => Self::ModbusTcp,
+            _ => return Err("expected a path, tcp://, rfc2217:// or modbus-tcp://".into()),
+        };
+        let address = address.trim_end_matches('/');
+        let is_host = |host: &str| !host.is_empty() && !host.contains([' ', '/', '@']);
+        match address.rsplit_once(':') {
+            Some((host, number)) if is_host(host) && number.parse().is_ok_and(|n: u16| n > 0) => {
+                Ok(port(address.to_owned()))
+            }
+            _ => Err(format!(
+                "expected {scheme}://host:port, with a port from 1 to 65535"
+            )),
+        }
+    }
 }
 
 impl fmt::Display for Port {
@@ -47,6 +84,31 @@ impl Default for Format {
             parity: Parity::None,
             stop_bits: 1,
         }
+    }
+}
+
+impl FromStr for Format {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let plain = text.replace([' ', '-'], "").to_ascii_uppercase();
+        let &[
+            data @ (b'7' | b'8'),
+            parity @ (b'N' | b'E' | b'O'),
+            stop @ (b'1' | b'2'),
+        ] = plain.as_bytes()
+        else {
+            return Err("expected 7 or 8 data bits, N, E or O, and 1 or 2 stop bits: 8N1".into());
+        };
+        Ok(Self {
+            data_bits: data - b'0',
+            parity: match parity {
+                b'E' => Parity::Even,
+                b'O' => Parity::Odd,
+                _ => Parity::None,
+            },
+            stop_bits: stop - b'0',
+        })
     }
 }
 
@@ -109,5 +171,64 @@ impl LineSettings {
     /// 3.5 characters: the shortest silence between two frames.
     pub fn frame_gap(&self) -> Duration {
         self.wire_time(7) / 2
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_character_counts_its_start_bit() {
+        let mut line = LineSettings::new("bus", Port::Serial("port".into()));
+        line.baud = 10_000;
+        for (format, bits) in [
+            ("8N1", 10),
+            ("8e1", 11),
+            ("8-O-1", 11),
+            ("8N2", 11),
+            ("7E1", 10),
+        ] {
+            line.format = format.parse().unwrap();
+            assert_eq!(line.wire_time(10), Duration::from_millis(bits), "{format}");
+        }
+    }
+
+    #[test]
+    fn a_remote_port_needs_a_known_scheme_a_host_and_a_number() {
+        assert_eq!(
+            "TCP://moxa:4001/".parse(),
+            Ok(Port::Tcp("moxa:4001".into()))
+        );
+        assert_eq!(
+            "rfc2217://[::1]:7".parse(),
+            Ok(Port::Rfc2217("[::1]:7".into()))
+        );
+        for wrong in [
+            "",
+            "udp://a:1",
+            "tcp://a",
+            "tcp://:1",
+            "tcp://a:0",
+            "tcp://a:70000",
+        ] {
+            assert!(wrong.parse::<Port>().is_err(), "{wrong}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::proptest_config())]
+
+        #[test]
+        fn what_parses_prints_as_itself(text in "(tcp://|modbus-tcp://|[78][NEO])?\\PC{0,6}(:[0-9]{1,5})?") {
+            if let Ok(port) = text.parse::<Port>() {
+                prop_assert_eq!(port.to_string().parse(), Ok(port));
+            }
+            if let Ok(format) = text.parse::<Format>() {
+                prop_assert_eq!(format.to_string().parse(), Ok(format));
+            }
+        }
     }
 }

@@ -1,0 +1,43 @@
+//! One write to every instrument on a line.
+
+use super::{Driver, LineSettings, Moment, Request};
+use crate::tag::{Job, Outcome, Verdict};
+
+/// The request, with every job committed; or why nothing may be sent.
+pub fn prepare(
+    jobs: &[Job],
+    drivers: &mut [Box<dyn Driver>],
+    line: &LineSettings,
+    now: Moment,
+) -> Result<Request, Outcome> {
+    let refuse = |why: String| Outcome::failed(Verdict::NotWritable, why);
+    if !line.allow_broadcast {
+        return Err(refuse(format!(
+            "a broadcast also reaches instruments that are not in the configuration, so the line \
+             {} needs `allow_broadcast = true`",
+            line.name
+        )));
+    }
+    let mut agreed: Option<Request> = None;
+    for driver in drivers {
+        let device = driver.device().clone();
+        let job = jobs.iter().find(|job| job.tag.device.id == device.id);
+        let job = job.ok_or_else(|| refuse(format!("{} has no such tag", device.name)))?;
+        job.check(now.instant, now.time)?;
+        let request = driver.broadcast_request(job)?;
+        if agreed
+            .as_ref()
+            .is_some_and(|other| other.bytes != request.bytes)
+        {
+            return Err(refuse(format!(
+                "{} keeps this tag in another way",
+                device.name
+            )));
+        }
+        agreed = Some(request);
+    }
+    let request = agreed.ok_or_else(|| refuse("the line has no devices".into()))?;
+    jobs.iter()
+        .try_for_each(|job| job.commit(now.instant, now.time))?;
+    Ok(request)
+}

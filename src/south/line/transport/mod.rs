@@ -1,0 +1,98 @@
+//! The ways to reach a line: a local port, or a server on the network.
+
+mod ioctl;
+mod rfc2217;
+mod serial;
+mod tcp;
+
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+
+use super::{LineSettings, Port};
+
+/// A frame fits any buffer, so a port that takes none for this long is stuck.
+const SEND_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Any error means that the port is gone.
+pub trait Wire: AsFd + Send {
+    fn send(&mut self, bytes: &[u8]) -> io::Result<()>;
+
+    /// Appends what has arrived. Call it when the descriptor is readable.
+    fn read(&mut self, into: &mut Vec<u8>) -> io::Result<()>;
+
+    /// Appends the next bytes to arrive, and says how many; 0 at the deadline.
+    fn receive(&mut self, into: &mut Vec<u8>, deadline: Instant) -> io::Result<usize> {
+        let before = into.len();
+        loop {
+            if let [true] = wait([self.as_fd()], PollFlags::POLLIN, deadline)? {
+                self.read(into)?;
+            }
+            if into.len() > before || Instant::now() >= deadline {
+                return Ok(into.len() - before);
+            }
+        }
+    }
+}
+
+/// The error says what is wrong and what to do about it.
+pub fn open(line: &LineSettings) -> anyhow::Result<Box<dyn Wire>> {
+    Ok(match &line.port {
+        Port::Serial(path) => Box::new(serial::open(path, line)?),
+        Port::Tcp(address) | Port::ModbusTcp(address) => Box::new(tcp::connect(address)?),
+        Port::Rfc2217(address) => Box::new(rfc2217::connect(address, line)?),
+    })
+}
+
+/// Says which descriptors are ready. `ppoll` keeps a deadline to a tenth of a millisecond; the
+/// runtime's timers are a millisecond late, which is 2% of a fast line.
+pub fn wait<const N: usize>(
+    descriptors: [BorrowedFd; N],
+    ready_for: PollFlags,
+    deadline: Instant,
+) -> io::Result<[bool; N]> {
+    let mut watched = descriptors.map(|descriptor| PollFd::new(descriptor, ready_for));
+    let timeout = deadline.saturating_duration_since(Instant::now());
+    match ppoll(&mut watched, Some(timeout.into()), None) {
+        Ok(_) => Ok(watched.map(|each| each.any().unwrap_or(true))),
+        Err(Errno::EINTR) => Ok([false; N]),
+        Err(error) => Err(error.into()),
+    }
+}
+
+fn read_some(source: &mut impl Read, into: &mut Vec<u8>) -> io::Result<()> {
+    let mut chunk = [0; 1024];
+    match source.read(&mut chunk) {
+        Ok(0) => Err(io::Error::other("it was closed at the far end")),
+        Ok(count) => {
+            into.extend_from_slice(&chunk[..count]);
+            Ok(())
+        }
+        Err(error) if is_passing(&error) => Ok(()),
+        Err(error) => Err(error),
+    }
+}
+
+fn write_all(sink: &mut (impl Write + AsFd), mut bytes: &[u8]) -> io::Result<()> {
+    let deadline = Instant::now() + SEND_TIMEOUT;
+    loop {
+        match sink.write(bytes) {
+            Ok(count) if count == bytes.len() => return Ok(()),
+            Ok(count) => bytes = &bytes[count..],
+            Err(error) if is_passing(&error) => {}
+            Err(error) => return Err(error),
+        }
+        if Instant::now() >= deadline {
+            return Err(io::Error::other("it takes no more bytes"));
+        }
+        wait([sink.as_fd()], PollFlags::POLLOUT, deadline)?;
+    }
+}
+
+fn is_passing(error: &io::Error) -> bool {
+    use io::ErrorKind::{Interrupted, WouldBlock};
+    matches!(error.kind(), WouldBlock | Interrupted)
+}

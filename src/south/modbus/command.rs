@@ -1,0 +1,153 @@
+//! What can be asked of a Modbus device, before any framing.
+
+use std::fmt;
+
+use super::profile::Table;
+
+pub const WRITE_COIL: u8 = 5;
+pub const WRITE_WORD: u8 = 6;
+pub const WRITE_WORDS: u8 = 16;
+
+pub const ILLEGAL_FUNCTION: u8 = 1;
+pub const ILLEGAL_ADDRESS: u8 = 2;
+pub const ILLEGAL_VALUE: u8 = 3;
+pub const ACKNOWLEDGE: u8 = 5;
+pub const DEVICE_BUSY: u8 = 6;
+/// IMAGO 500, section 2.6.
+const WRITE_DENIED: u8 = 8;
+pub const CONVERTER_HAS_NO_PATH: u8 = 10;
+pub const CONVERTER_GOT_NO_REPLY: u8 = 11;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Read {
+    pub table: Table,
+    pub address: u16,
+    /// Words, or bits of a bit table.
+    pub count: u16,
+}
+
+impl Read {
+    pub fn holding(address: u16, count: u16) -> Self {
+        let table = Table::Holding;
+        Self {
+            table,
+            address,
+            count,
+        }
+    }
+
+    pub fn end(self) -> u32 {
+        u32::from(self.address) + u32::from(self.count)
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.table == other.table && self.address <= other.address && other.end() <= self.end()
+    }
+
+    /// The bytes of data in the reply.
+    pub fn data_len(self) -> usize {
+        match self.table {
+            Table::Coil | Table::Discrete => usize::from(self.count).div_ceil(8),
+            Table::Holding | Table::Input => usize::from(self.count) * 2,
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Command {
+    Read(Read),
+    WriteCoil { address: u16, on: bool },
+    WriteWord { address: u16, word: u16 },
+    WriteWords { address: u16, words: Vec<u16> },
+}
+
+/// All that a reply tells about the request that it answers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Shape {
+    pub function: u8,
+    /// A read's number of bytes, or a write's address.
+    detail: usize,
+}
+
+impl Command {
+    pub fn function(&self) -> u8 {
+        match self {
+            Self::Read(read) => match read.table {
+                Table::Coil => 1,
+                Table::Discrete => 2,
+                Table::Holding => 3,
+                Table::Input => 4,
+            },
+            Self::WriteCoil { .. } => WRITE_COIL,
+            Self::WriteWord { .. } => WRITE_WORD,
+            Self::WriteWords { .. } => WRITE_WORDS,
+        }
+    }
+
+    fn address(&self) -> u16 {
+        match self {
+            Self::Read(Read { address, .. })
+            | Self::WriteCoil { address, .. }
+            | Self::WriteWord { address, .. }
+            | Self::WriteWords { address, .. } => *address,
+        }
+    }
+
+    pub fn shape(&self) -> Shape {
+        let detail = match self {
+            Self::Read(read) => read.data_len(),
+            _ => self.address().into(),
+        };
+        let function = self.function();
+        Shape { function, detail }
+    }
+
+    /// The function and its data. Jbus counts addresses from 1.
+    pub fn pdu(&self, jbus: bool) -> Vec<u8> {
+        let mut pdu = vec![self.function()];
+        pdu.extend(self.address().wrapping_add(jbus.into()).to_be_bytes());
+        match self {
+            Self::Read(read) => pdu.extend(read.count.to_be_bytes()),
+            Self::WriteCoil { on, .. } => pdu.extend([if *on { 0xFF } else { 0 }, 0]),
+            Self::WriteWord { word, .. } => pdu.extend(word.to_be_bytes()),
+            Self::WriteWords { words, .. } => {
+                pdu.extend((words.len() as u16).to_be_bytes());
+                pdu.push((words.len() * 2) as u8);
+                pdu.extend(words.iter().flat_map(|word| word.to_be_bytes()));
+            }
+        }
+        pdu
+    }
+}
+
+/// Without the data of a write, which may be a password.
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (verb, count, unit) = match self {
+            Self::Read(read) if self.function() <= 2 => ("read", read.count.into(), "bit"),
+            Self::Read(read) => ("read", read.count.into(), "word"),
+            Self::WriteCoil { .. } => ("write", 1, "bit"),
+            Self::WriteWord { .. } => ("write", 1, "word"),
+            Self::WriteWords { words, .. } => ("write", words.len(), "word"),
+        };
+        let plural = if count == 1 { "" } else { "s" };
+        write!(
+            f,
+            "{verb} {count} {unit}{plural} at {:#06X}",
+            self.address()
+        )
+    }
+}
+
+pub fn exception_text(code: u8) -> String {
+    let meaning = match code {
+        ILLEGAL_FUNCTION => "function not supported",
+        ILLEGAL_ADDRESS => "no such address",
+        ILLEGAL_VALUE => "value not allowed, or locked",
+        ACKNOWLEDGE | DEVICE_BUSY => "busy",
+        WRITE_DENIED => "write denied",
+        CONVERTER_HAS_NO_PATH | CONVERTER_GOT_NO_REPLY => "the converter got no reply",
+        _ => "device failure",
+    };
+    format!("exception {code} ({meaning})")
+}
