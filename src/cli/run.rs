@@ -1,3 +1,105 @@
-pub fn run(_global: &super::Global) -> anyhow::Result<()> {
-    anyhow::bail!("not built")
+//! `run`: the gateway as a service.
+
+use std::time::Duration;
+
+use sd_notify::NotifyState;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::Global;
+use crate::config::Config;
+use crate::gateway::Gateway;
+use crate::north::Context;
+
+pub fn run(global: &Global) -> anyhow::Result<()> {
+    super::block_on(async {
+        // Caught before anything slow, since each of them would end the process.
+        let mut stop = std::pin::pin!(super::stop_signal()?);
+        let mut hangup = signal(SignalKind::hangup())?;
+        let config = load(global)?;
+        let summary = summarise(&config);
+        let mut gateway = Gateway::start(config).await?;
+        if let Some(limit) = sd_notify::watchdog_enabled() {
+            tokio::spawn(feed_watchdog(gateway.context().clone(), limit / 4));
+        }
+        tracing::info!("gateway ready: {summary}");
+        let result = loop {
+            notify(&[NotifyState::Ready]);
+            tokio::select! {
+                () = &mut stop => break Ok(()),
+                _ = hangup.recv() => if let Err(error) = reload(&mut gateway, global).await {
+                    break Err(error);
+                },
+            }
+        };
+        notify(&[NotifyState::Stopping]);
+        gateway.stop().await;
+        tracing::info!("gateway stopped");
+        result
+    })
+}
+
+fn load(global: &Global) -> anyhow::Result<Config> {
+    let config = global.load()?;
+    config
+        .warnings
+        .iter()
+        .for_each(|warning| tracing::warn!("{warning}"));
+    Ok(config)
+}
+
+fn summarise(config: &Config) -> String {
+    let count = |number: usize, what: &str| {
+        format!("{number} {what}{}", if number == 1 { "" } else { "s" })
+    };
+    let tags = config.devices.iter().map(|device| device.tags.len()).sum();
+    let (devices, lines) = (
+        count(config.devices.len(), "device"),
+        count(config.lines.len(), "line"),
+    );
+    format!(
+        "{} has {devices} on {lines}, with {}",
+        config.name,
+        count(tags, "tag")
+    )
+}
+
+async fn reload(gateway: &mut Gateway, global: &Global) -> anyhow::Result<()> {
+    if let Ok(now) = NotifyState::monotonic_usec_now() {
+        notify(&[NotifyState::Reloading, now]);
+    }
+    match load(global) {
+        Ok(config) => {
+            let summary = summarise(&config);
+            gateway.reload(config).await?;
+            tracing::info!("configuration reloaded: {summary}");
+        }
+        Err(mistakes) => {
+            tracing::error!("{mistakes}");
+            gateway.note_configuration_problem(
+                "the configuration has mistakes, so the old one goes on: `jumo-gateway check` shows them",
+            );
+        }
+    }
+    Ok(())
+}
+
+/// systemd restarts the service when this falls silent.
+async fn feed_watchdog(context: Context, period: Duration) {
+    let mut was_stuck = false;
+    loop {
+        let stuck = (context.stuck)();
+        match &stuck {
+            None => notify(&[NotifyState::Watchdog]),
+            Some(what) if !was_stuck => tracing::error!("{what}: leaving it to the watchdog"),
+            Some(_) => {}
+        }
+        was_stuck = stuck.is_some();
+        tokio::time::sleep(period).await;
+    }
+}
+
+fn notify(states: &[NotifyState]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::debug!("cannot notify systemd: {error}");
+    }
 }
