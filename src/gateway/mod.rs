@@ -53,7 +53,8 @@ impl Gateway {
     pub async fn start_lines_only(mut config: Config) -> anyhow::Result<Self> {
         let claim = state_dir::claim(&config.state_dir)?;
         config.mqtt.clear();
-        let mut gateway = Self::assemble(config, Journal::detached(), claim).await?;
+        let journal = Journal::open(tempfile::tempdir()?.path(), config.storage, &[])?;
+        let mut gateway = Self::assemble(config, journal, claim).await?;
         gateway.start_lines()?;
         Ok(gateway)
     }

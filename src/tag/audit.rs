@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Side, Timestamp, Verdict};
+use crate::files;
 
 pub(super) const VERSION: u32 = 1;
 /// Each series is a current file and the one before it.
@@ -70,12 +71,14 @@ impl AuditLog {
 
         let appending = self.appending.lock();
         fs::create_dir_all(&self.dir)?;
+        files::inherit_owner(&self.dir);
         let size = fs::metadata(&current).map_or(0, |metadata| metadata.len());
         if size + line.len() as u64 > self.max_file_bytes {
             fs::rename(&current, older)?;
         }
         let mut options = OpenOptions::new();
-        let mut file = options.create(true).read(true).append(true).open(current)?;
+        let mut file = options.create(true).read(true).append(true).open(&current)?;
+        files::inherit_owner(&current);
         if ends_in_mid_line(&file)? {
             line.insert(0, b'\n');
         }
