@@ -1,0 +1,277 @@
+//! A Modbus instrument: the functions, over a model's memory and behaviour.
+
+mod commands;
+mod generic;
+mod imago;
+mod lock;
+mod memory;
+mod program;
+mod recorders;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use self::lock::Lock;
+use self::memory::{COILS, DISCRETES, INPUTS, Kept, Memory};
+use super::Effect;
+use super::framing::Body;
+use super::plant::Plant;
+use crate::south::modbus::profile::Pauses;
+
+const BAD_FUNCTION: u8 = 1;
+const BAD_ADDRESS: u8 = 2;
+const BAD_VALUE: u8 = 3;
+
+/// How a model differs from the others on the wire.
+#[derive(Debug)]
+pub struct Manners {
+    pub reply_time: Duration,
+    pub pause: Pauses,
+    pub broadcast: bool,
+    functions: Vec<u8>,
+    /// Functions 3 and 4 read the same words, and a bit's address is 16 × its word's + its number.
+    one_table: bool,
+    max_words: u32,
+    /// The exception for a request that is too long.
+    too_long: u8,
+    /// The exception for a write to a word that can only be read.
+    read_only: u8,
+}
+
+/// What a model does by itself.
+trait Behaviour: Send {
+    /// Brings the words up to date, `step` seconds after the last call.
+    fn advance(&mut self, memory: &mut Memory, plant: &Plant, step: f64);
+
+    fn handle_write(&mut self, _memory: &mut Memory, _plant: &Plant, _written: Range<u32>) {}
+
+    fn handle_power_cycle(&mut self) {}
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Refusal {
+    Exception(u8),
+    Silence,
+}
+
+type Served = Result<(Vec<u8>, Effect), Refusal>;
+
+pub struct Slave {
+    pub manners: Manners,
+    pub memory: Memory,
+    pub lock: Option<Lock>,
+    pub jbus: bool,
+    pub eeprom_writes: u64,
+    behaviour: Box<dyn Behaviour>,
+    /// What a read across unlisted words gets; `None` is an answer.
+    gaps: Option<Refusal>,
+    refused: BTreeMap<u32, Refusal>,
+}
+
+impl Slave {
+    pub fn known(model: &str, password: u16) -> Option<Self> {
+        match model {
+            "logoscreen" => Some(recorders::logoscreen()),
+            "logoscreen-500" => Some(recorders::logoscreen_500(password)),
+            "imago-500" => Some(imago::imago_500()),
+            _ => None,
+        }
+    }
+
+    fn new(manners: Manners, memory: Memory, behaviour: impl Behaviour + 'static) -> Self {
+        Self {
+            manners,
+            memory,
+            lock: None,
+            jbus: false,
+            eeprom_writes: 0,
+            behaviour: Box::new(behaviour),
+            gaps: Some(Refusal::Exception(BAD_ADDRESS)),
+            refused: BTreeMap::new(),
+        }
+    }
+
+    pub fn advance(&mut self, plant: &Plant, step: f64) {
+        self.behaviour.advance(&mut self.memory, plant, step);
+    }
+
+    /// Unless `keep`, a write is acknowledged and dropped. `error` is an exception to answer with.
+    pub fn handle(
+        &mut self,
+        now: Instant,
+        plant: &Plant,
+        request: &[u8],
+        keep: bool,
+        error: Option<u8>,
+    ) -> (Option<Body>, Effect) {
+        let [address, function, data @ ..] = request else {
+            return (None, Effect::None);
+        };
+        let served = match error {
+            Some(code) => Err(Refusal::Exception(code)),
+            None => self.serve(now, plant, *function, data, keep),
+        };
+        let exception = |code| Some(vec![*address, function | 0x80, code]);
+        match served {
+            Ok((_, effect @ Effect::Password { accepted: false })) => (
+                self.lock
+                    .as_ref()
+                    .and_then(|lock| exception(lock.exception)),
+                effect,
+            ),
+            Ok((data, effect)) => (Some([&[*address, *function], &data[..]].concat()), effect),
+            Err(Refusal::Exception(code)) => (exception(code), Effect::Exception(code)),
+            Err(Refusal::Silence) => (None, Effect::None),
+        }
+    }
+
+    fn serve(
+        &mut self,
+        now: Instant,
+        plant: &Plant,
+        function: u8,
+        data: &[u8],
+        keep: bool,
+    ) -> Served {
+        let is_locked = self.lock.as_mut().is_some_and(|lock| lock.knock(now));
+        if !self.manners.functions.contains(&function) {
+            return Err(Refusal::Exception(BAD_FUNCTION));
+        }
+        let Some((head @ [a, b, c, d], rest)) = data.split_first_chunk() else {
+            return Err(Refusal::Silence);
+        };
+        let first = u32::from(u16::from_be_bytes([*a, *b])).checked_sub(u32::from(self.jbus));
+        let operand = u16::from_be_bytes([*c, *d]);
+        let words: Vec<u16> = match (function, rest) {
+            (1..=4 | 16, _) if operand == 0 => return Err(Refusal::Silence),
+            (1..=5, []) => Vec::new(),
+            (6, []) => vec![operand],
+            (16, [_, bytes @ ..]) if bytes.len() == 2 * usize::from(operand) => {
+                let (pairs, _) = bytes.as_chunks();
+                pairs.iter().map(|pair| u16::from_be_bytes(*pair)).collect()
+            }
+            _ => return Err(Refusal::Silence),
+        };
+        if let Some(lock) = &mut self.lock {
+            if let ([password], Some(first)) = (&words[..], first)
+                && lock.rumoured.contains(&first)
+            {
+                if first != lock.address {
+                    return Err(Refusal::Exception(BAD_ADDRESS));
+                }
+                let accepted = lock.attempt(now, *password);
+                return Ok((head.to_vec(), Effect::Password { accepted }));
+            }
+            if matches!(function, 3 | 4) && operand == 1 && first.is_some() && first == lock.flag {
+                return Ok((vec![2, 0, u8::from(is_locked)], Effect::None));
+            }
+            if is_locked {
+                return Err(Refusal::Exception(lock.exception));
+            }
+        }
+        let first = first.ok_or(Refusal::Exception(BAD_ADDRESS))?;
+        let (address, words) = match function {
+            1 | 2 => return self.read_bits(function, first, operand.into()),
+            3 | 4 => return self.read_words(function, first, operand.into()),
+            5 => self.word_with_bit(first, operand)?,
+            _ => (first, words),
+        };
+        Ok((head.to_vec(), self.write(plant, address, words, keep)?))
+    }
+
+    fn read(&self, addresses: Range<u32>) -> Result<Vec<u16>, Refusal> {
+        if let Some((_, refusal)) = self.refused.range(addresses.clone()).next() {
+            return Err(*refusal);
+        }
+        let listed = addresses
+            .clone()
+            .filter(|at| self.memory.kept(*at).is_some())
+            .count();
+        let crosses_tables = addresses.start >> 16 != (addresses.end - 1) >> 16;
+        match self.gaps {
+            _ if crosses_tables => Err(Refusal::Exception(BAD_ADDRESS)),
+            Some(refusal) if listed < addresses.len() => Err(refusal),
+            None if listed == 0 => Err(Refusal::Exception(BAD_ADDRESS)),
+            _ => Ok(addresses.map(|at| self.memory.word(at)).collect()),
+        }
+    }
+
+    fn read_words(&self, function: u8, first: u32, count: u32) -> Served {
+        if count > self.manners.max_words {
+            return Err(Refusal::Exception(self.manners.too_long));
+        }
+        let is_input = function == 4 && !self.manners.one_table;
+        let address = first + if is_input { INPUTS } else { 0 };
+        let words = self.read(address..address + count)?;
+        let mut data = vec![2 * count as u8];
+        data.extend(words.iter().flat_map(|word| word.to_be_bytes()));
+        Ok((data, Effect::Read { address, words }))
+    }
+
+    fn read_bits(&self, function: u8, first: u32, count: u32) -> Served {
+        let (most, per_word, table) = match function {
+            _ if self.manners.one_table => (256, 16, 0),
+            1 => (2000, 1, COILS),
+            _ => (2000, 1, DISCRETES),
+        };
+        if count > most {
+            return Err(Refusal::Exception(self.manners.too_long));
+        }
+        let address = table + first / per_word;
+        let words = self.read(address..table + (first + count).div_ceil(per_word))?;
+        let mut data = vec![0; 1 + count.div_ceil(8) as usize];
+        data[0] = count.div_ceil(8) as u8;
+        for number in 0..count {
+            let at = first % per_word + number;
+            let bit = words[(at / per_word) as usize] >> (at % per_word) & 1;
+            data[1 + number as usize / 8] |= (bit as u8) << (number % 8);
+        }
+        Ok((data, Effect::Read { address, words }))
+    }
+
+    fn word_with_bit(&self, bit: u32, operand: u16) -> Result<(u32, Vec<u16>), Refusal> {
+        if operand != 0 && operand != 0xFF00 {
+            return Err(Refusal::Exception(BAD_VALUE));
+        }
+        let (address, mask) = match self.manners.one_table {
+            true => (bit / 16, 1 << (bit % 16)),
+            false => (COILS + bit, 1),
+        };
+        let others = self.memory.word(address) & !mask;
+        Ok((
+            address,
+            vec![if operand == 0 { others } else { others | mask }],
+        ))
+    }
+
+    fn write(
+        &mut self,
+        plant: &Plant,
+        address: u32,
+        words: Vec<u16>,
+        keep: bool,
+    ) -> Result<Effect, Refusal> {
+        let addresses = address..address + words.len() as u32;
+        if addresses.len() > self.manners.max_words as usize {
+            return Err(Refusal::Exception(self.manners.too_long));
+        }
+        if let Some((_, refusal)) = self.refused.range(addresses.clone()).next() {
+            return Err(*refusal);
+        }
+        let kept: Option<Vec<Kept>> = addresses.clone().map(|at| self.memory.kept(at)).collect();
+        let kept = kept.ok_or(Refusal::Exception(BAD_ADDRESS))?;
+        if kept.contains(&Kept::ReadOnly) {
+            return Err(Refusal::Exception(self.manners.read_only));
+        }
+        if !keep {
+            return Ok(Effect::None);
+        }
+        self.eeprom_writes += u64::from(kept.contains(&Kept::Eeprom));
+        self.memory.store(address, &words);
+        self.behaviour
+            .handle_write(&mut self.memory, plant, addresses);
+        self.advance(plant, 0.0);
+        Ok(Effect::Wrote { address, words })
+    }
+}

@@ -1,0 +1,131 @@
+//! The far end of a line's port.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{TcpListener, TcpStream, ToSocketAddrs};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use anyhow::{Context, bail};
+
+use super::pty::Terminal;
+use super::telnet::Telnet;
+use crate::south::line::{LineSettings, Port};
+
+pub enum Heard {
+    Nothing,
+    Bytes(Vec<u8>),
+    NewMaster,
+    Gone,
+}
+
+pub enum Socket {
+    Terminal(Terminal),
+    Server(Server),
+}
+
+/// Like most serial servers it has one master at a time: the newest.
+pub struct Server {
+    listener: TcpListener,
+    baud: u32,
+    is_rfc2217: bool,
+    master: Option<(TcpStream, Option<Telnet>)>,
+    /// Kept open and never read.
+    hung: Option<TcpStream>,
+}
+
+impl Socket {
+    pub fn open(line: &LineSettings) -> anyhow::Result<Self> {
+        let address = match &line.port {
+            Port::Serial(path) => return Terminal::open(path, line).map(Self::Terminal),
+            Port::Tcp(address) | Port::Rfc2217(address) | Port::ModbusTcp(address) => address,
+        };
+        let local = address
+            .to_socket_addrs()?
+            .filter(|each| each.ip().is_loopback());
+        let local = local
+            .min()
+            .context("the simulator listens only on loopback addresses, such as 127.0.0.1")?;
+        let listener = TcpListener::bind(local)?;
+        listener.set_nonblocking(true)?;
+        Ok(Self::Server(Server {
+            listener,
+            baud: line.baud,
+            is_rfc2217: matches!(line.port, Port::Rfc2217(_)),
+            master: None,
+            hung: None,
+        }))
+    }
+
+    pub fn watched(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let (first, second) = match self {
+            Self::Terminal(terminal) => (terminal.as_fd(), None),
+            Self::Server(server) => (server.listener.as_fd(), server.master.as_ref()),
+        };
+        [first]
+            .into_iter()
+            .chain(second.map(|(stream, _)| stream.as_fd()))
+    }
+
+    pub fn read(&mut self) -> Heard {
+        match self {
+            Self::Terminal(terminal) => terminal.read(),
+            Self::Server(server) => server.read(),
+        }
+    }
+
+    /// What a master that doesn't read has no room for is lost, as on a wire.
+    pub fn write(&mut self, bytes: &[u8]) {
+        match self {
+            Self::Terminal(terminal) => terminal.write(bytes),
+            Self::Server(server) => {
+                match &mut server.master {
+                    Some((stream, Some(_))) => stream.write_all(&Telnet::escape(bytes)).ok(),
+                    Some((stream, None)) => stream.write_all(bytes).ok(),
+                    None => None,
+                };
+            }
+        }
+    }
+
+    pub fn hang(&mut self) -> anyhow::Result<()> {
+        let Self::Server(server) = self else {
+            bail!("only a network port can hang; `dead` silences a serial line");
+        };
+        server.hung = server.master.take().map(|(stream, _)| stream);
+        Ok(())
+    }
+}
+
+impl Server {
+    fn read(&mut self) -> Heard {
+        if let Ok((stream, _)) = self.listener.accept() {
+            let is_set_up = stream
+                .set_nonblocking(true)
+                .and(stream.set_nodelay(true))
+                .is_ok();
+            let telnet = self.is_rfc2217.then(|| Telnet::new(self.baud));
+            self.master = is_set_up.then_some((stream, telnet));
+            return Heard::NewMaster;
+        }
+        let Some((stream, telnet)) = &mut self.master else {
+            return Heard::Nothing;
+        };
+        let mut buffer = [0; 1024];
+        let bytes = match stream.read(&mut buffer) {
+            Ok(length @ 1..) => &buffer[..length],
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Heard::Nothing,
+            Ok(0) | Err(_) => {
+                self.master = None;
+                return Heard::Nothing;
+            }
+        };
+        let Some(telnet) = telnet else {
+            return Heard::Bytes(bytes.to_vec());
+        };
+        let (data, answer) = telnet.receive(bytes);
+        stream.write_all(&answer).ok();
+        if data.is_empty() || telnet.baud != self.baud {
+            return Heard::Nothing;
+        }
+        Heard::Bytes(data)
+    }
+}
