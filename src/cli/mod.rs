@@ -3,6 +3,7 @@
 mod cert;
 mod check;
 mod completions;
+mod control;
 mod demo;
 mod hash_password;
 mod logging;

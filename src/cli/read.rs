@@ -1,6 +1,136 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `read`: current values.
 
-pub fn run(_args: Args, _global: &super::Global) -> anyhow::Result<()> {
-    anyhow::bail!("not built")
+use serde::{Deserialize, Serialize};
+
+use super::control::{Found, Link, escape, text, unless};
+use super::{Global, block_on, note, print, stop_signal};
+use crate::north::web::Pattern;
+use crate::north::web::status::Status;
+use crate::tag::Timestamp;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Tags, devices or folders; * and ? stay inside one segment [default: every instrument]
+    #[arg(value_name = "TAG")]
+    tags: Vec<String>,
+    /// Print a JSON array: each tag's name with its MQTT payload
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Deserialize)]
+struct Page {
+    time: Timestamp,
+    total: usize,
+    unmatched: Vec<String>,
+    tags: Vec<Row>,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Row {
+    tag: String,
+    value: serde_json::Value,
+    quality: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<String>,
+    time: Timestamp,
+    seq: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    unit: Option<String>,
+    #[serde(skip_serializing)]
+    label: String,
+}
+
+pub fn run(mut args: Args, global: &Global) -> anyhow::Result<()> {
+    if args.tags.is_empty() {
+        args.tags.push("*".into());
+    }
+    let names = args.tags.join(",");
+    let patterns: Vec<_> = names.split(',').map(Pattern::new).collect();
+    let needed = |device: &str, line: &str| {
+        let reached = [device, &format!("_line/{line}"), "_gateway"];
+        reached
+            .iter()
+            .any(|name| patterns.iter().any(|pattern| pattern.reaches(name)))
+    };
+    let (page, status) = block_on(async {
+        let stopped = stop_signal()?;
+        let link = Found::despite_mistakes(global).await?.link(needed).await?;
+        let read = unless(stopped, read(&link, &names)).await;
+        link.close().await;
+        read
+    })?;
+    if let Some(stuck) = &status.stuck {
+        anyhow::bail!(
+            "the service's values may be out of date: {}",
+            text::printable(stuck)
+        );
+    }
+    if args.json {
+        print(text::json(&page.tags)? + "\n")?;
+    } else if !page.tags.is_empty() {
+        print(table(&page))?;
+        explain(&page, &status);
+    }
+    match &page.unmatched[..] {
+        [] => Ok(()),
+        names => anyhow::bail!("no tag with a value matches {names:?}; `tags` lists them all"),
+    }
+}
+
+async fn read(link: &Link, names: &str) -> anyhow::Result<(Page, Status)> {
+    let names_diagnostics = |name: &str| name.starts_with('_') || name.contains("/diag");
+    let diagnostics = names.split(',').any(names_diagnostics);
+    let query = format!(
+        "match={}&diagnostics={diagnostics}&actions=false",
+        escape(names)
+    );
+    link.wait_for_values(&query).await?;
+    let mut all: Page = link.get(&format!("tags?{query}&limit=5000")).await?;
+    while all.tags.len() < all.total {
+        let path = format!("tags?{query}&limit=5000&offset={}", all.tags.len());
+        let page: Page = link.get(&path).await?;
+        anyhow::ensure!(
+            page.total == all.total,
+            "the service was reloaded meanwhile"
+        );
+        all.tags.extend(page.tags);
+    }
+    Ok((all, link.get("status").await?))
+}
+
+fn table(page: &Page) -> String {
+    let row = |row: &Row| {
+        let unit = row.unit.as_deref().filter(|_| !row.value.is_null());
+        [
+            row.tag.clone(),
+            format!("{} {}", text::value(&row.value), unit.unwrap_or_default()),
+            match &row.reason {
+                Some(reason) => format!("{} ({reason})", row.quality),
+                None => row.quality.clone(),
+            },
+            text::age(row.time, page.time),
+            row.label.clone(),
+        ]
+    };
+    text::table(
+        ["TAG", "VALUE", "QUALITY", "AGE", "LABEL"],
+        page.tags.iter().map(row),
+    )
+}
+
+/// Says why a device's values are bad, which the reason alone doesn't.
+fn explain(page: &Page, status: &Status) {
+    let bad = page.tags.iter().filter(|row| row.value.is_null());
+    let affected: std::collections::HashSet<_> =
+        bad.filter_map(|row| row.tag.split('/').next()).collect();
+    for device in status
+        .devices
+        .iter()
+        .filter(|device| affected.contains(device.name.as_str()))
+    {
+        if let Some(problem) = &device.problem {
+            note(&format!("{}: {}", device.name, text::printable(problem)));
+        }
+    }
 }

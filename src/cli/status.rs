@@ -1,6 +1,152 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `status`: the running service's lines, devices, brokers and journal.
 
-pub fn run(_args: Args, _global: &super::Global) -> anyhow::Result<()> {
-    anyhow::bail!("not built")
+use std::fmt::Display;
+
+use super::control::{Found, text};
+use super::{Global, block_on, print};
+use crate::north::web::status::{Broker, Instrument, Line, Status};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON, as /api/v1/status gives it
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: Args, global: &Global) -> anyhow::Result<()> {
+    let status: Status = block_on(async {
+        match Found::despite_mistakes(global).await? {
+            Found::Service(link) => link.get("status").await,
+            Found::NoService(config) => anyhow::bail!(
+                "the gateway {} is not running: nothing answers in {}",
+                config.name,
+                config.state_dir.display()
+            ),
+        }
+    })?;
+    match args.json {
+        true => print(text::json(&status)? + "\n"),
+        false => print(report(&status)),
+    }
+}
+
+fn report(status: &Status) -> String {
+    let uptime = status
+        .started
+        .map(|started| text::age(started, status.time));
+    let mut parts = vec![format!(
+        "{}: jumo-gateway {}, running for {}\njournal: {}, {} samples dropped\n",
+        status.name,
+        status.version,
+        known(uptime, ""),
+        known(status.journal.size, " MB"),
+        known(status.journal.dropped, ""),
+    )];
+    if !status.lines.is_empty() {
+        let heading = [
+            "LINE", "STATE", "LOAD", "CYCLE", "REQUESTS", "TIMEOUTS", "DAMAGED", "NOISE", "PORT",
+        ];
+        parts.push(text::table(heading, status.lines.iter().map(line)));
+    }
+    if !status.devices.is_empty() {
+        let heading = [
+            "DEVICE", "STATE", "MODEL", "LINE", "ADDRESS", "REPLY", "TIMEOUTS", "TAGS",
+        ];
+        parts.push(text::table(heading, status.devices.iter().map(device)));
+    }
+    if !status.brokers.is_empty() {
+        let heading = ["BROKER", "STATE", "BACKLOG"];
+        parts.push(text::table(heading, status.brokers.iter().map(broker)));
+    }
+    parts.push(problems(status));
+    parts.join("\n")
+}
+
+fn known(figure: Option<impl Display>, unit: &str) -> String {
+    figure.map_or("-".into(), |figure| format!("{figure}{unit}"))
+}
+
+fn state(bit: Option<bool>, yes: &str, no: &str) -> String {
+    bit.map_or("waiting", |bit| if bit { yes } else { no })
+        .into()
+}
+
+fn line(line: &Line) -> [String; 9] {
+    let open = if line.overloaded == Some(true) {
+        "overloaded"
+    } else {
+        "open"
+    };
+    [
+        line.name.clone(),
+        state(line.connected, open, "closed"),
+        known(line.traffic.load, " %"),
+        known(line.traffic.cycle_time, " ms"),
+        known(line.traffic.requests, ""),
+        known(line.traffic.timeouts, ""),
+        known(line.traffic.checksum_errors, ""),
+        known(line.traffic.noise, ""),
+        line.port.clone(),
+    ]
+}
+
+fn device(device: &Instrument) -> [String; 8] {
+    let counts = [
+        (device.tags.good, "good"),
+        (device.tags.uncertain, "uncertain"),
+        (device.tags.bad, "bad"),
+        (device.tags.unavailable, "unavailable"),
+        (device.tags.waiting, "waiting"),
+    ];
+    let counts = counts.iter().filter(|(count, _)| *count > 0);
+    let counts: Vec<_> = counts
+        .map(|(count, word)| format!("{count} {word}"))
+        .collect();
+    [
+        device.name.clone(),
+        state(device.online, "online", "offline"),
+        device.model.clone(),
+        device.line.clone(),
+        known(device.address, ""),
+        known(device.traffic.reply_time, " ms"),
+        known(device.traffic.timeouts, ""),
+        counts.join(", "),
+    ]
+}
+
+fn broker(broker: &Broker) -> [String; 3] {
+    let connected = state(broker.connected, "connected", "away");
+    [broker.name.clone(), connected, known(broker.backlog, "")]
+}
+
+fn problems(status: &Status) -> String {
+    let mut report = String::new();
+    let mut add = |subject: &str, problem: Option<&str>| {
+        for line in problem.into_iter().flat_map(str::lines) {
+            report += &format!("{subject}: {}\n", text::printable(line));
+        }
+    };
+    add("stuck", status.stuck.as_deref());
+    add("configuration", status.configuration_problem.as_deref());
+    add("journal", status.journal.problem.as_deref());
+    for line in &status.lines {
+        add(&format!("line {}", line.name), line.problem.as_deref());
+    }
+    for broker in &status.brokers {
+        add(
+            &format!("broker {}", broker.name),
+            broker.problem.as_deref(),
+        );
+    }
+    for device in &status.devices {
+        add(&device.name, device.problem.as_deref());
+        for signal in &device.signals {
+            let what = format!("{} is on ({})", signal.path, signal.label);
+            add(&device.name, Some(&what));
+        }
+    }
+    if report.is_empty() {
+        return "no problems reported\n".into();
+    }
+    report
 }

@@ -1,6 +1,107 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `write`: one value to one tag, or to that tag on every device of a line.
 
-pub fn run(_args: Args, _global: &super::Global) -> anyhow::Result<()> {
-    anyhow::bail!("not built")
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::control::{Found, Link, escape, text, unless};
+use super::{Global, Usage, block_on, print, stop_signal};
+use crate::tag::Verdict;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The tag, as in kiln1/modbus_flag
+    tag: String,
+    /// A number, true or false, a state's name, or a text
+    #[arg(allow_negative_numbers = true)]
+    value: String,
+    /// Send it to every instrument on a line at once; TAG starts with the line or a device on it
+    #[arg(long)]
+    broadcast: bool,
+    /// Print the outcome as JSON, a line for each tag
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Written {
+    #[serde(default)]
+    tag: String,
+    result: Verdict,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<serde_json::Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    message: Option<String>,
+}
+
+#[derive(Deserialize)]
+struct Broadcast {
+    results: Vec<Written>,
+}
+
+pub fn run(args: Args, global: &Global) -> anyhow::Result<()> {
+    let Some((head, path)) = args.tag.split_once('/') else {
+        let message = format!("{:?} is not a tag's name, which is DEVICE/PATH", args.tag);
+        return Err(Usage(message).into());
+    };
+    let results = block_on(async {
+        let stopped = stop_signal()?;
+        let found = Found::strictly(global).await?;
+        let whole_line = args.broadcast.then(|| line_of(head, &found));
+        let needed =
+            |device: &str, line: &str| device == head || whole_line.as_deref() == Some(line);
+        let link = found.link(needed).await?;
+        // Ctrl-C counts only until the write is on its way: then its outcome is worth the wait.
+        let results = match unless(stopped, wait_until_connected(&link, path)).await {
+            Ok(()) => write(&link, &args).await,
+            Err(error) => Err(error),
+        };
+        link.close().await;
+        results
+    })?;
+    let lines = results.iter().map(|written| match args.json {
+        true => Ok(text::json(written)? + "\n"),
+        false => Ok(describe(written)),
+    });
+    // A closed pipe ends a command with status 0, which must not hide a failed write.
+    let printed = print(lines.collect::<anyhow::Result<String>>()?);
+    match results.iter().find(|written| written.result != Verdict::Ok) {
+        Some(failed) => anyhow::bail!("the write ended with {}", failed.result.name()),
+        None => printed,
+    }
+}
+
+fn line_of(head: &str, found: &Found) -> String {
+    let devices = match found {
+        Found::NoService(config) => &config.devices[..],
+        Found::Service(_) => &[],
+    };
+    let device = devices.iter().find(|device| device.name == head);
+    device.map_or(head, |device| &device.line).to_owned()
+}
+
+async fn wait_until_connected(link: &Link, path: &str) -> anyhow::Result<()> {
+    link.wait_for_values(&format!("match=*/online,*/{}", escape(path)))
+        .await
+}
+
+async fn write(link: &Link, args: &Args) -> anyhow::Result<Vec<Written>> {
+    let (tag, body) = (escape(&args.tag), json!({ "typed": args.value }));
+    if args.broadcast {
+        let all: Broadcast = link.post(&format!("broadcast/{tag}"), &body).await?;
+        return Ok(all.results);
+    }
+    let written: Written = link.post(&format!("tags/{tag}"), &body).await?;
+    let tag = args.tag.clone();
+    Ok(vec![Written { tag, ..written }])
+}
+
+fn describe(written: &Written) -> String {
+    let mut line = format!("{}: {}", written.tag, written.result.name());
+    if let Some(value) = &written.value {
+        line += &format!(", value {}", text::value(value));
+    }
+    if let Some(message) = &written.message {
+        line += &format!(": {message}");
+    }
+    text::printable(&line) + "\n"
 }

@@ -1,0 +1,18 @@
+//! Finds the state folder in a configuration that has mistakes elsewhere.
+
+use std::path::{Path, PathBuf};
+
+pub fn state_dir(config_file: &Path) -> Option<PathBuf> {
+    let text = std::fs::read(config_file).ok()?;
+    let text = String::from_utf8_lossy(&text);
+    let lines = text
+        .lines()
+        .map(|line| line.trim_start_matches('\u{feff}').trim());
+    let mut section = lines.skip_while(|line| !line.starts_with("[gateway]"));
+    section.next()?;
+    let keys = section.take_while(|line| !line.starts_with('['));
+    let own: Vec<_> = keys.filter(|line| line.starts_with("state_dir")).collect();
+    // The parser knows the default, and where a relative path starts.
+    let least = format!("[gateway]\nname = \"any\"\n{}\n", own.join("\n"));
+    Some(crate::config::parse(&least, config_file).ok()?.state_dir)
+}

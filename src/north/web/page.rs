@@ -1,0 +1,100 @@
+//! The page's files, which are inside the binary, and its login form.
+
+use std::sync::LazyLock;
+use std::time::Instant;
+
+use axum::Extension;
+use axum::extract::{Path, Query, State};
+use axum::http::{HeaderMap, StatusCode, Uri, header};
+use axum::response::{Html, IntoResponse, Redirect, Response};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use ring::digest;
+use serde::Deserialize;
+
+use super::connections::Peer;
+use super::{App, Failure, Shared};
+use crate::north::users::Refusal;
+
+macro_rules! assets {
+    ($($name:literal),* $(,)?) => {
+        &[$(($name, include_str!(concat!("page/", $name)))),*]
+    };
+}
+
+const ASSETS: &[(&str, &str)] = assets!["theme.css"];
+
+/// The form is all that is served without a login, so it carries its own style.
+const LOGIN_STYLE: &str = concat!(
+    include_str!("page/theme.css"),
+    include_str!("page/login.css")
+);
+
+static LOGIN_POLICY: LazyLock<String> = LazyLock::new(|| {
+    let hash = BASE64_STANDARD.encode(digest::digest(&digest::SHA256, LOGIN_STYLE.as_bytes()));
+    format!(
+        "default-src 'none'; style-src 'sha256-{hash}'; img-src data:; base-uri 'none'; \
+         form-action 'self'; frame-ancestors 'none'"
+    )
+});
+
+pub(super) async fn index() -> Html<&'static str> {
+    Html(include_str!("page/index.html"))
+}
+
+pub(super) async fn asset(Path(name): Path<String>) -> Result<impl IntoResponse, Failure> {
+    let found = ASSETS.iter().find(|(known, _)| *known == name);
+    let (_, text) = found.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, "no such file"))?;
+    let kind = match name.rsplit('.').next() {
+        Some("css") => "text/css; charset=utf-8",
+        Some("svg") => "image/svg+xml",
+        _ => "text/javascript; charset=utf-8",
+    };
+    Ok(([(header::CONTENT_TYPE, kind)], *text))
+}
+
+pub(super) fn login_form(app: &App, status: StatusCode, notice: &str) -> Response {
+    let escape = |text: &str| text.replace('&', "&amp;").replace('<', "&lt;");
+    let form = include_str!("page/login.html")
+        .replace("<style></style>", &format!("<style>{LOGIN_STYLE}</style>"))
+        .replace("{notice}", &escape(notice))
+        .replace("{name}", &escape(&app.context.name));
+    let policy = [(header::CONTENT_SECURITY_POLICY, LOGIN_POLICY.as_str())];
+    (status, policy, Html(form)).into_response()
+}
+
+#[derive(Deserialize)]
+struct Credentials {
+    user: String,
+    password: String,
+}
+
+pub(super) async fn log_in(
+    State(app): Shared,
+    Extension(peer): Extension<Peer>,
+    headers: HeaderMap,
+    form: String,
+) -> Response {
+    // A form's body is encoded as a query is.
+    let uri = format!("/?{form}").parse::<Uri>().ok();
+    let credentials = uri.and_then(|uri| Query::<Credentials>::try_from_uri(&uri).ok());
+    let login = match (credentials, peer) {
+        (Some(Query(Credentials { user, password })), Peer::Network(from)) => {
+            app.context
+                .users
+                .check(user.trim(), &password, Some(from))
+                .await
+        }
+        _ => Err(Refusal::Wrong),
+    };
+    let cookie = login.and_then(|login| {
+        app.sessions.end(&headers);
+        app.sessions
+            .begin(login, Instant::now())
+            .ok_or(Refusal::Busy)
+    });
+    match cookie.map_err(Failure::from) {
+        // Relative, so that it works below a proxy's prefix too.
+        Ok(cookie) => ([(header::SET_COOKIE, cookie)], Redirect::to("./")).into_response(),
+        Err(failure) => login_form(&app, failure.status, &failure.message),
+    }
+}

@@ -1,0 +1,226 @@
+use super::*;
+use crate::tag::diagnostics::{bit, counter, gauge, text};
+
+async fn open(rig: &Rig) -> Server {
+    rig.serve(config::Web {
+        open: true,
+        ..loopback()
+    })
+    .await
+}
+
+#[tokio::test]
+async fn a_tag_gives_its_mqtt_payload() {
+    let rig = Rig::new(&[]);
+    let server = open(&rig).await;
+    rig.set("kiln1/channel1/value", Reading::good(Value::Float(200.1)));
+    let Sample { time, seq, .. } = rig.tag("kiln1/channel1/value").sample();
+    let expected =
+        format!(r#"{{"value":200.1,"quality":"good","time":"{time}","seq":{seq},"unit":"°C"}}"#);
+    assert_eq!(
+        server.get("/api/v1/tags/kiln1/channel1/value").await.body,
+        expected
+    );
+    assert_eq!(
+        server.get("/api/v1/tags/_line/bus/load").await.json()["reason"],
+        "waiting"
+    );
+    assert_eq!(
+        server.get("/api/v1/meta/kiln1").await.json()["tags"]["setpoint"]["access"],
+        "read-write"
+    );
+}
+
+#[tokio::test]
+async fn mistakes_are_answered_in_json_that_names_them() {
+    let rig = Rig::new(&[]);
+    let server = open(&rig).await;
+    for (path, status, cause) in [
+        ("tags/kiln1/nothing", 404, "no tag"),
+        ("tags/kiln1/program/start", 400, "an action"),
+        ("tags?limit=0", 400, "from 1 to"),
+        ("tags?serach=a", 400, "serach"),
+        ("lines/none/frames", 404, "no line"),
+        ("trend/kiln1/setpoint?last=soon", 400, "not a span"),
+        (
+            "trend/kiln1/setpoint?to=1960-01-01T00:00:00Z",
+            400,
+            "before",
+        ),
+        ("trend/kiln1/diagnostics/problem", 400, "a text"),
+        ("history/kiln1/setpoint?from=today", 400, "not a time"),
+        (
+            "history/kiln1/setpoint?after=1_18446744073709551615",
+            400,
+            "`next`",
+        ),
+    ] {
+        let answer = server.get(&format!("/api/v1/{path}")).await;
+        assert_eq!(answer.status, status, "{path}");
+        assert!(
+            answer.json()["error"].as_str().unwrap().contains(cause),
+            "{answer:?}"
+        );
+    }
+    let widest = "last=500000000000y&to=9999-12-31T23:59:59Z&points=1";
+    assert_eq!(
+        server
+            .get(&format!("/api/v1/trend/kiln1/setpoint?{widest}"))
+            .await
+            .status,
+        200
+    );
+}
+
+#[tokio::test]
+async fn tags_are_searched_filtered_and_paged() {
+    let rig = Rig::new(&[]);
+    let server = open(&rig).await;
+    rig.set("kiln1/channel1/value", Reading::bad(Reason::Unavailable));
+    rig.set("kiln2/channel1/value", Reading::bad(Reason::Invalid));
+    rig.set("kiln1/status/alarm", bit(true));
+    let find = async |query: &str| {
+        let page = server.get(&format!("/api/v1/tags?{query}")).await.json();
+        let tags = page["tags"].as_array().unwrap().iter();
+        let names: Vec<_> = tags.map(|row| row["tag"].as_str().unwrap()).collect();
+        format!("{} of {}", names.join(" "), page["total"])
+    };
+    assert_eq!(find("search=ZONE+n2").await, "kiln2/channel1/value of 1");
+    assert_eq!(
+        find("match=*/online,_line/*/echo&offset=1&limit=1").await,
+        "kiln2/online of 3"
+    );
+    assert_eq!(
+        find("only=attention").await,
+        "kiln1/status/alarm kiln2/channel1/value of 2"
+    );
+    assert_eq!(
+        find("only=writable&match=kiln1&actions=false").await,
+        "kiln1/setpoint of 1"
+    );
+    assert_eq!(
+        find("only=measured&per_device=1").await,
+        "kiln1/setpoint kiln2/channel1/value of 2"
+    );
+    assert_eq!(find("search=load&diagnostics=false").await, " of 0");
+    assert_eq!(
+        server.get("/api/v1/tags?match=kiln1,oven").await.json()["unmatched"],
+        json!(["oven"])
+    );
+}
+
+#[tokio::test]
+async fn a_write_takes_three_forms_and_nothing_else() {
+    let rig = Rig::new(&[]);
+    let server = open(&rig).await;
+    let write = async |body: &str| server.ask(&format!("POST {SETPOINT}"), &[JSON], body).await;
+    for body in ["25.5", r#"{"value":25.5}"#, r#"{"typed":" 25.5"}"#] {
+        assert_eq!(
+            write(body).await.json(),
+            json!({"result": "ok", "value": 25.5})
+        );
+    }
+    for body in [
+        "",
+        "25,5",
+        r#""25.5""#,
+        "null",
+        "{}",
+        r#"{"value":1,"expires":"now"}"#,
+    ] {
+        let answer = write(body).await;
+        assert_eq!(
+            (answer.status, &answer.json()["result"]),
+            (422, &json!("bad_value")),
+            "{body}"
+        );
+    }
+    assert_eq!(rig.port.0.lock().len(), 3);
+    assert_eq!(
+        server.get("/api/v1/audit?limit=8").await.json()["records"]
+            .as_array()
+            .unwrap()
+            .len(),
+        8
+    );
+
+    let all = server
+        .ask("POST /api/v1/broadcast/bus/setpoint", &[JSON], "7")
+        .await
+        .json();
+    assert_eq!(
+        all["results"][1],
+        json!({"tag": "kiln2/setpoint", "result": "ok", "value": 7.0})
+    );
+}
+
+#[tokio::test]
+async fn status_metrics_and_healthz_follow_the_tags() {
+    let rig = Rig::new(&[]);
+    let server = open(&rig).await;
+    for (tag, reading) in [
+        ("kiln1/online", bit(false)),
+        ("kiln1/diagnostics/problem", text("no reply")),
+        ("kiln2/status/alarm", bit(true)),
+        ("_line/bus/timeouts", counter(3)),
+        ("_line/bus/load", gauge(12.3)),
+        ("_gateway/mqtt/cloud/backlog", counter(4711)),
+    ] {
+        rig.set(tag, reading);
+    }
+    let status = server.get("/api/v1/status").await.json();
+    assert_eq!(status["devices"][0]["problem"], "no reply");
+    assert_eq!(status["devices"][1]["signals"][0]["label"], "Any alarm");
+    assert_eq!(status["devices"][1]["tags"]["waiting"], 2);
+
+    let worst = server.get("/api/v1/status?limit=1").await.json();
+    assert_eq!(worst["devices"].as_array().unwrap().len(), 1);
+    assert_eq!(worst["devices"][0]["name"], "kiln1");
+    assert_eq!(worst["summary"]["devices"], 2);
+
+    let metrics = server.get("/metrics").await.body;
+    for line in [
+        r#"jumo_gateway_device_online{device="kiln1",line="bus",model="test"} 0"#,
+        r#"jumo_gateway_line_timeouts_total{line="bus"} 3"#,
+        r#"jumo_gateway_line_load_ratio{line="bus"} 0.123"#,
+        r#"jumo_gateway_broker_backlog_samples{broker="cloud"} 4711"#,
+    ] {
+        assert!(
+            metrics.lines().any(|each| each == line),
+            "{line} in {metrics}"
+        );
+    }
+    assert!(!metrics.contains(r#"online{device="kiln2""#));
+
+    assert_eq!(server.get("/healthz").await.status, 200);
+    *rig.stuck.lock() = Some("line bus".into());
+    assert_eq!(server.get("/healthz").await.status, 503);
+}
+
+#[tokio::test]
+async fn frames_follow_on_even_when_their_numbers_start_again() {
+    let rig = Rig::new(&[]);
+    let server = open(&rig).await;
+    let line = rig.tag("_line/bus/load").device;
+    let count = async |after: u32| {
+        let answer = server
+            .get(&format!("/api/v1/lines/bus/frames?after={after}"))
+            .await;
+        answer.json()["frames"].as_array().unwrap().len()
+    };
+    assert_eq!(count(0).await, 0);
+    for _ in 0..3 {
+        line.trace.record(|number| Frame {
+            number,
+            time: Timestamp::now(),
+            direction: Direction::Sent,
+            device: "kiln1".into(),
+            bytes: "01".into(),
+            meaning: "read".into(),
+        });
+    }
+    assert_eq!(
+        [count(1).await, count(3).await, count(900).await],
+        [2, 0, 3]
+    );
+}

@@ -1,0 +1,225 @@
+//! A real server on loopback, in front of a plant that the test plays.
+
+mod access;
+mod api;
+mod trend;
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde_json::{Value as Json, json};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+use super::*;
+use crate::config::{Role, Secret, User};
+use crate::journal::Journal;
+use crate::north::users::{Users, hash_password};
+use crate::tag::*;
+use crate::testing::instrument;
+
+const JSON: &str = "Content-Type: application/json";
+const SETPOINT: &str = "/api/v1/tags/kiln1/setpoint";
+
+/// An instrument that takes every write.
+#[derive(Default)]
+struct Obedient(Mutex<Vec<Value>>);
+
+impl WritePort for Obedient {
+    fn submit(&self, job: Job) {
+        self.0.lock().push(job.value.clone());
+        let outcome = Outcome::ok(job.value.clone());
+        job.finish(outcome);
+    }
+
+    fn broadcast(&self, jobs: Vec<Job>) {
+        jobs.into_iter().for_each(|job| self.submit(job));
+    }
+}
+
+struct Rig {
+    context: Context,
+    port: Arc<Obedient>,
+    stuck: Arc<Mutex<Option<String>>>,
+    _folder: tempfile::TempDir,
+}
+
+fn kiln(name: &str) -> Arc<Device> {
+    let mut value = TagSpec::new("channel1/value", Kind::Float, "Zone 1");
+    value.fixed.unit = Some("°C".into());
+    let writable = |path, kind, access| TagSpec {
+        access,
+        writable: true,
+        ..TagSpec::new(path, kind, path)
+    };
+    let alarm = TagSpec {
+        signal: Some(Signal::Alarm),
+        ..TagSpec::new("status/alarm", Kind::Bool, "Any alarm")
+    };
+    let setpoint = writable("setpoint", Kind::Double, Access::ReadWrite);
+    let start = writable("program/start", Kind::UInt32, Access::Action);
+    instrument(name, vec![value, alarm, setpoint, start])
+}
+
+fn user(name: &str, role: Role) -> User {
+    static HASH: std::sync::OnceLock<String> = std::sync::OnceLock::new();
+    User {
+        name: name.into(),
+        password_hash: Secret(
+            HASH.get_or_init(|| hash_password("p:ä &+").unwrap())
+                .clone(),
+        ),
+        role,
+    }
+}
+
+fn basic(name: &str) -> String {
+    use base64::prelude::*;
+    format!(
+        "Authorization: Basic {}",
+        BASE64_STANDARD.encode(format!("{name}:p:ä &+"))
+    )
+}
+
+fn loopback() -> config::Web {
+    config::Web {
+        listen: ([127, 0, 0, 1], 0).into(),
+        tls: false,
+        key_pair: None,
+        open: false,
+    }
+}
+
+impl Rig {
+    /// Its state folder is too deep for a socket's path.
+    fn new(users: &[User]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let state_dir = folder.path().join("deep".repeat(30));
+        std::fs::create_dir(&state_dir).unwrap();
+        let table = |tags| Arc::new(TagTable::new(tags));
+        let line = Origin::Line {
+            name: "bus".into(),
+            port: "/dev/ttyUSB0".into(),
+        };
+        let devices = vec![
+            kiln("kiln1"),
+            kiln("kiln2"),
+            Device::new("_line/bus", line, table(diagnostics::line_tags())),
+            Device::new(
+                "_gateway",
+                Origin::Gateway,
+                table(diagnostics::gateway_tags(["cloud"])),
+            ),
+        ];
+        let (port, stuck) = (Arc::new(Obedient::default()), Arc::new(Mutex::new(None)));
+        devices
+            .iter()
+            .for_each(|device| device.attach(port.clone()));
+        let storage = config::Storage {
+            history: Duration::from_secs(86_400),
+            max_size: 100_000_000,
+            flush: Duration::from_secs(1),
+        };
+        let journal = Journal::open(&state_dir, storage, &[]).unwrap();
+        let store = Store::new(journal.first_seq());
+        store.listen(journal.clone());
+        store.set_devices(devices);
+        let what_is_stuck = stuck.clone();
+        let context = Context {
+            name: "plant1".into(),
+            writer: Writer::open(store.clone(), Some(&state_dir)).unwrap(),
+            users: Users::new(users),
+            stuck: Arc::new(move || what_is_stuck.lock().clone()),
+            state_dir,
+            store,
+            journal,
+        };
+        Self {
+            context,
+            port,
+            stuck,
+            _folder: folder,
+        }
+    }
+
+    async fn serve(&self, config: config::Web) -> Server {
+        Server::start(&config, self.context.clone()).await.unwrap()
+    }
+
+    fn tag(&self, name: &str) -> Tag {
+        self.context.store.plant().tag(name).unwrap()
+    }
+
+    fn set(&self, name: &str, reading: Reading) {
+        let Tag { device, index } = self.tag(name);
+        self.context
+            .store
+            .update(&device, Timestamp::now(), [(index, reading)]);
+    }
+
+    /// Who did what with which result, newest first.
+    fn audit(&self) -> Vec<(String, Side, Verdict)> {
+        let records = self.context.writer.audit(100).into_iter();
+        records
+            .map(|record| (record.user, record.side, record.result))
+            .collect()
+    }
+}
+
+#[derive(Debug)]
+struct Answer {
+    status: u16,
+    head: String,
+    body: String,
+}
+
+impl Answer {
+    fn json(&self) -> Json {
+        serde_json::from_str(&self.body).unwrap()
+    }
+
+    fn header(&self, name: &str) -> Option<&str> {
+        self.head
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(": "))
+    }
+}
+
+/// `line` is the method and the path.
+async fn exchange(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    line: &str,
+    headers: &[&str],
+    body: &str,
+) -> Answer {
+    let headers: String = headers
+        .iter()
+        .map(|header| format!("{header}\r\n"))
+        .collect();
+    let request = format!(
+        "{line} HTTP/1.0\r\n{headers}Content-Length: {}\r\n\r\n{body}",
+        body.len()
+    );
+    stream.write_all(request.as_bytes()).await.unwrap();
+    let mut reply = Vec::new();
+    // A refusal may end in a reset, after its reply.
+    stream.read_to_end(&mut reply).await.ok();
+    let reply = String::from_utf8(reply).unwrap();
+    let (head, body) = reply.split_once("\r\n\r\n").unwrap();
+    Answer {
+        status: head[9..12].parse().unwrap(),
+        head: head.into(),
+        body: body.into(),
+    }
+}
+
+impl Server {
+    async fn ask(&self, line: &str, headers: &[&str], body: &str) -> Answer {
+        let stream = TcpStream::connect(self.address).await.unwrap();
+        exchange(stream, line, headers, body).await
+    }
+
+    async fn get(&self, path: &str) -> Answer {
+        self.ask(&format!("GET {path}"), &[], "").await
+    }
+}

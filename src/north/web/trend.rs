@@ -1,0 +1,266 @@
+//! A tag's history, reduced to as many points as a screen can show.
+//!
+//! A sample is made only at a change, so a value holds until the next sample, or until the
+//! gateway stopped.
+
+use serde::Serialize;
+
+use crate::journal::{Position, Query};
+use crate::tag::{Origin, Quality, Sample, Tag, Timestamp, Value};
+
+const PAGE: usize = 10_000;
+const EARLIEST: Position = (Timestamp(0), 0);
+/// Above every `seq`, and still a number for SQLite.
+pub(super) const LAST_SEQ: u64 = i64::MAX as u64;
+const STOPPED: &str = "stopped";
+const NO_HISTORY: &str = "no_history";
+
+pub(super) type History<'a> = &'a dyn Fn(&Query) -> anyhow::Result<Vec<Sample>>;
+
+#[derive(Debug, Serialize)]
+pub(super) struct Trend {
+    pub from: Timestamp,
+    pub to: Timestamp,
+    /// The milliseconds that one point stands for.
+    pub step: i64,
+    pub points: Vec<Point>,
+    pub gaps: Vec<Gap>,
+}
+
+#[derive(Debug, PartialEq, Serialize)]
+pub(super) struct Point {
+    pub time: Timestamp,
+    pub min: f64,
+    pub max: f64,
+    pub last: f64,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub uncertain: bool,
+}
+
+#[derive(Debug, PartialEq, Serialize)]
+pub(super) struct Gap {
+    pub from: Timestamp,
+    pub to: Timestamp,
+    pub reason: &'static str,
+}
+
+#[derive(Clone, Copy)]
+enum Held {
+    Value { number: f64, uncertain: bool },
+    Nothing(&'static str),
+}
+
+/// From the last sign of life to the next start.
+struct Outage {
+    from: Timestamp,
+    to: Timestamp,
+}
+
+/// `from` is before `to`, and neither is before 1970.
+pub(super) fn trend(
+    history: History,
+    tag: &Tag,
+    (from, to): (Timestamp, Timestamp),
+    points: i64,
+    now: Timestamp,
+) -> anyhow::Result<Trend> {
+    let name = tag.name();
+    let live = tag.sample();
+    let step = ((to.0 - from.0) + points - 1) / points;
+    // On a grid of its own, the curve keeps its shape as the window slides.
+    let from = Timestamp(from.0 - from.0 % step);
+    let before = latest_before(history, &name, from)?;
+    let since = before.as_ref().map_or(from, |sample| sample.time);
+    let mut reducer = Reducer {
+        trend: Trend {
+            from,
+            to,
+            step,
+            points: Vec::new(),
+            gaps: Vec::new(),
+        },
+        held: Held::Nothing(NO_HISTORY),
+        since: Timestamp(0),
+        outages: outages(history, tag, since, to)?,
+    };
+    before.iter().for_each(|sample| reducer.take(sample));
+    let mut query = Query {
+        tag: &name,
+        from: (from, 0),
+        to: (to, LAST_SEQ),
+        newest_first: false,
+        limit: PAGE,
+    };
+    loop {
+        let page = history(&query)?;
+        page.iter().for_each(|sample| reducer.take(sample));
+        match page.last() {
+            Some(last) if page.len() == PAGE => query.from = (last.time, last.seq + 1),
+            _ => break,
+        }
+    }
+    // A value that has been steady for longer than the history reaches is only in the store.
+    if !live.reading.is_waiting() && live.time > reducer.since && live.time <= to {
+        reducer.take(&live);
+    }
+    reducer.advance(to.min(now));
+    Ok(reducer.trend)
+}
+
+fn latest_before(history: History, tag: &str, time: Timestamp) -> anyhow::Result<Option<Sample>> {
+    let query = Query {
+        tag,
+        from: EARLIEST,
+        to: (Timestamp(time.0 - 1), LAST_SEQ),
+        newest_first: true,
+        limit: 1,
+    };
+    Ok(history(&query)?.pop())
+}
+
+/// Latest first.
+fn outages(
+    history: History,
+    tag: &Tag,
+    from: Timestamp,
+    to: Timestamp,
+) -> anyhow::Result<Vec<Outage>> {
+    let device = &tag.device.name;
+    let signs_of_life = match &tag.device.origin {
+        Origin::Instrument { line, .. } => format!("_line/{line}/requests"),
+        Origin::Line { .. } => format!("{device}/requests"),
+        Origin::Gateway => format!("{device}/journal/size"),
+    };
+    let starts = history(&Query {
+        tag: "_gateway/started",
+        from: (from, 0),
+        to: (Timestamp(i64::MAX), LAST_SEQ),
+        newest_first: false,
+        limit: PAGE,
+    })?;
+    let mut outages = Vec::new();
+    for start in starts {
+        // The tag's value is the start itself; its sample may come after a line's first ones.
+        let said = start
+            .reading
+            .value()
+            .and_then(|at| Timestamp::parse(&at.to_string()));
+        let start = said.map_or(start.time, |said| said.min(start.time));
+        let last_alive = latest_before(history, &signs_of_life, start)?;
+        outages.push(Outage {
+            from: last_alive.map_or(Timestamp(0), |sample| sample.time),
+            to: start,
+        });
+        if start > to {
+            break;
+        }
+    }
+    outages.reverse();
+    Ok(outages)
+}
+
+struct Reducer {
+    trend: Trend,
+    held: Held,
+    since: Timestamp,
+    outages: Vec<Outage>,
+}
+
+impl Reducer {
+    fn take(&mut self, sample: &Sample) {
+        while let Some(outage) = self.outages.pop_if(|outage| outage.to <= sample.time) {
+            self.stop(&outage);
+        }
+        self.hold_until(sample.time);
+        let quality = sample.reading.quality();
+        self.held = match sample.reading.value().and_then(plotted) {
+            Some(number) => Held::Value {
+                number,
+                uncertain: quality != Quality::Good,
+            },
+            None => Held::Nothing(quality.reason().map_or(NO_HISTORY, |reason| reason.name())),
+        };
+        // A value that is replaced within its own millisecond still counts.
+        self.plot(sample.time, sample.time);
+    }
+
+    fn advance(&mut self, end: Timestamp) {
+        if let Some(outage) = self.outages.pop().filter(|outage| outage.from < end) {
+            self.stop(&outage);
+        }
+        self.hold_until(end);
+    }
+
+    fn stop(&mut self, outage: &Outage) {
+        if outage.to > self.since && !matches!(self.held, Held::Nothing(NO_HISTORY)) {
+            self.hold_until(outage.from);
+            self.held = Held::Nothing(STOPPED);
+        }
+    }
+
+    fn hold_until(&mut self, time: Timestamp) {
+        if time <= self.since {
+            return;
+        }
+        let (from, to) = (self.since.max(self.trend.from), time.min(self.trend.to));
+        self.since = time;
+        match self.held {
+            _ if from >= to => {}
+            Held::Value { .. } => self.plot(from, Timestamp(to.0 - 1)),
+            Held::Nothing(reason) => self.trend.add_gap(Gap { from, to, reason }),
+        }
+    }
+
+    fn plot(&mut self, first: Timestamp, last: Timestamp) {
+        let Held::Value { number, uncertain } = self.held else {
+            return;
+        };
+        let Trend {
+            from, step, points, ..
+        } = &mut self.trend;
+        if first < *from {
+            return;
+        }
+        for time in (first.0 / *step..=last.0 / *step).map(|slot| Timestamp(slot * *step)) {
+            match points.last_mut() {
+                Some(point) if point.time >= time => {
+                    point.min = point.min.min(number);
+                    point.max = point.max.max(number);
+                    point.last = number;
+                    point.uncertain |= uncertain;
+                }
+                _ => points.push(Point {
+                    time,
+                    min: number,
+                    max: number,
+                    last: number,
+                    uncertain,
+                }),
+            }
+        }
+    }
+}
+
+impl Trend {
+    /// Gaps that would fall on one point become one, so that their number is bounded too.
+    fn add_gap(&mut self, gap: Gap) {
+        let continues = |last: &Gap| last.to == gap.from && last.reason == gap.reason;
+        match self.gaps.last_mut() {
+            Some(last) if continues(last) || last.from.0 / self.step == gap.from.0 / self.step => {
+                if gap.to.0 - gap.from.0 > last.to.0 - last.from.0 {
+                    last.reason = gap.reason;
+                }
+                last.to = gap.to;
+            }
+            _ => self.gaps.push(gap),
+        }
+    }
+}
+
+fn plotted(value: &Value) -> Option<f64> {
+    match value {
+        Value::Bool(bit) => Some(f64::from(*bit)),
+        Value::State(state) => Some(f64::from(state.number)),
+        other => other.number(),
+    }
+}
