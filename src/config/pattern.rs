@@ -48,7 +48,7 @@ pub fn no_match(pattern: &str, model: &str, specs: &[TagSpec]) -> (String, Strin
     let help = if let Some(deeper) = Some(format!("{pattern}/*")).filter(is_known) {
         format!("did you mean `{deeper}`? `*` stays inside one segment of a path")
     } else if let Some(tail) = tail.filter(|tail| !is_glob(tail) && is_known(tail)) {
-        format!("did you mean `{tail}`? A path here has no device name")
+        format!("did you mean `{tail}`, with nothing before it?")
     } else {
         Some(did_you_mean(pattern, paths()))
             .filter(|help| !help.is_empty())

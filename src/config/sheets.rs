@@ -84,6 +84,10 @@ impl<'a> Sheets<'a> {
                 rows.push((path, row));
             }
         }
+        if rows.is_empty() {
+            let at = device.place("tags_csv");
+            at.warn(format!("this file has no row for `{name}`"));
+        }
         rows
     }
 
@@ -102,7 +106,8 @@ impl<'a> Sheet<'a> {
         let source = match source::read(path, MAX_FILE_BYTES) {
             Ok(text) => Source::new(path, &text),
             Err(cause) => {
-                return named_at.refuse(cause, "`jumo-gateway tags --csv` prints one to start from");
+                return named_at
+                    .refuse(cause, "`jumo-gateway tags --csv` prints one to start from");
             }
         };
         let (mut named, mut common) = (HashMap::<_, Vec<_>>::new(), Vec::new());

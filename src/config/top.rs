@@ -17,7 +17,7 @@ const DEFAULT_STORAGE: Storage = Storage {
     max_size: 1_000_000_000,
     flush: Duration::from_secs(1),
 };
-const MIN_JOURNAL_BYTES: u64 = 64_000;
+const MIN_JOURNAL_BYTES: u64 = 1_000_000;
 const MAX_JOURNAL_BYTES: u64 = 100_000_000_000_000;
 
 pub fn read(root: Item) -> Option<Config> {
@@ -56,7 +56,7 @@ fn storage(item: Item) -> Option<Storage> {
     let time = |key, range| section.read(key, |item| item.duration(range));
     let max_size = section.read("max_size", |item| match item.size()? {
         size @ MIN_JOURNAL_BYTES..=MAX_JOURNAL_BYTES => Some(size),
-        _ => item.must_be("from 64kB to 100TB", ""),
+        _ => item.must_be("from 1MB to 100TB", ""),
     });
     Some(Storage {
         history: time("history", Duration::ZERO..=DAY * 36_500).unwrap_or(DEFAULT_STORAGE.history),

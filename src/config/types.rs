@@ -84,6 +84,8 @@ pub struct Mqtt {
     pub ca_file: Option<PathBuf>,
     pub key_pair: Option<KeyPair>,
     pub keep_alive: Duration,
+    /// Messages a second.
+    pub max_rate: Option<u32>,
     pub format: MqttFormat,
     /// Without a slash at the end.
     pub prefix: String,

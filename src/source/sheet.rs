@@ -1,7 +1,5 @@
 //! Spreadsheets saved as CSV, in whichever dialect.
 
-use std::borrow::Cow;
-
 use super::scalar::DecimalMark;
 use super::tree::{Node, Value};
 use super::{Source, Span, did_you_mean, fold};
@@ -28,22 +26,27 @@ struct Cell {
 }
 
 /// Keeps a spreadsheet from running a text as a formula. Reading a sheet undoes it.
-pub fn guard(text: &str) -> Cow<'_, str> {
-    match is_risky(text) {
-        true => format!("'{text}").into(),
-        false => text.into(),
-    }
+pub fn guard(text: &str) -> String {
+    // Where lists are set off by semicolons, Excel starts a new cell at each.
+    let piece = |piece| [if is_risky(piece) { "'" } else { "" }, piece];
+    text.split_inclusive(';').flat_map(piece).collect()
 }
 
 fn is_risky(text: &str) -> bool {
-    let text = text.trim_start_matches('\'');
+    let text = text.trim_start_matches(['\'', '"', ' ']);
     text.starts_with(['=', '+', '-', '@', '\t', '\r'])
 }
 
-fn unguard(text: &str) -> &str {
-    text.strip_prefix('\'')
-        .filter(|rest| is_risky(rest))
-        .unwrap_or(text)
+pub(super) fn unguard(text: &str) -> String {
+    let pieces = text.split_inclusive(';');
+    pieces
+        .map(|piece| {
+            piece
+                .strip_prefix('\'')
+                .filter(|rest| is_risky(rest))
+                .unwrap_or(piece)
+        })
+        .collect()
 }
 
 impl Source {

@@ -1,0 +1,93 @@
+//! `profile`: the built-in models.
+
+mod reference;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::Usage;
+use super::tags::columns;
+use crate::config::{self, Mistakes};
+use crate::source;
+use crate::south::Model;
+use crate::south::modbus::profile;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// List the built-in models
+    List,
+    /// Print a Modbus model's profile, to start your own from
+    Show {
+        /// A name from `profile list`
+        model: String,
+    },
+    /// Print a model's tags as Markdown tables; this also checks a profile of your own
+    Tags {
+        /// A name from `profile list`, or a profile's file
+        model: String,
+    },
+}
+
+pub fn run(args: Args, _global: &super::Global) -> anyhow::Result<()> {
+    match args.command {
+        Command::List => super::print(list()),
+        Command::Show { model } => super::print(show(&model)?),
+        Command::Tags { model } => super::print(tags(&model)?),
+    }
+}
+
+fn builtin(name: &str) -> Result<Model, Usage> {
+    config::find_model(name).map_err(|help| Usage(format!("unknown model `{name}`; {help}")))
+}
+
+fn list() -> String {
+    let row = |model: Model| {
+        let protocol = match &model {
+            Model::Modbus(profile) if profile.jbus => "Modbus, Jbus",
+            Model::Modbus(_) => "Modbus",
+            Model::Logoprint(_) => "ASCII",
+        };
+        let addresses = model.addresses();
+        [
+            model.name().to_owned(),
+            format!("{} {}", model.manufacturer(), model.title()),
+            protocol.to_owned(),
+            format!("{}-{}", addresses.start(), addresses.end()),
+            model.tags().len().to_string(),
+        ]
+    };
+    let rows = Model::builtin_names().filter_map(Model::builtin).map(row);
+    columns::align(
+        ["MODEL", "INSTRUMENT", "PROTOCOL", "ADDRESSES", "TAGS"],
+        rows,
+    )
+}
+
+fn show(name: &str) -> Result<&'static str, Usage> {
+    let model = builtin(name)?;
+    let name = model.name();
+    profile::builtin_text(name).ok_or_else(|| {
+        Usage(format!("{name} doesn't speak Modbus, so it has no profile; `profile tags {name}` lists its tags"))
+    })
+}
+
+fn tags(name: &str) -> anyhow::Result<String> {
+    let path = Path::new(name);
+    let text = match builtin(name) {
+        Ok(model) => match profile::builtin_text(model.name()) {
+            Some(text) => text.to_owned(),
+            None => return Ok(reference::page(&model, None)),
+        },
+        Err(unknown) if !path.exists() && path.extension().is_none() => return Err(unknown.into()),
+        Err(_) => source::read(path, profile::MAX_FILE_BYTES).map_err(Usage)?,
+    };
+    let read = profile::parse(&text, path).map_err(Mistakes)?;
+    let model = Model::Modbus(Arc::new(read.profile.clone()));
+    Ok(reference::page(&model, Some(&read)))
+}
