@@ -58,25 +58,27 @@ pub fn run(args: Args, global: &Global) -> anyhow::Result<()> {
             ))?;
         }
         print("simulator ready\n")?;
-        let mut commands = read_commands()?;
-        let serve = async {
-            while let Some(command) = commands.recv().await {
-                let said = simulator
-                    .control(&command)
-                    .unwrap_or_else(|why| format!("error: {why}"));
-                let lines: String = said
-                    .split('\n')
-                    .map(|line| format!("{command} -> {line}\n"))
-                    .collect();
-                print(lines).ok();
-            }
-            std::future::pending::<()>().await;
-        };
         tokio::select! {
             () = stop => Ok(()),
-            () = serve => Ok(()),
+            result = take_commands(&simulator) => result,
         }
     })
+}
+
+/// Passes standard input on to the simulator. The end of the input doesn't end it.
+pub async fn take_commands(simulator: &Simulator) -> anyhow::Result<()> {
+    let mut commands = read_commands()?;
+    while let Some(command) = commands.recv().await {
+        let said = simulator
+            .control(&command)
+            .unwrap_or_else(|why| format!("error: {why}"));
+        let lines: String = said
+            .split('\n')
+            .map(|line| format!("{command} -> {line}\n"))
+            .collect();
+        print(lines).ok();
+    }
+    std::future::pending().await
 }
 
 fn read_commands() -> io::Result<mpsc::Receiver<String>> {
