@@ -21,7 +21,24 @@ macro_rules! assets {
     };
 }
 
-const ASSETS: &[(&str, &str)] = assets!["theme.css"];
+const ASSETS: &[(&str, &str)] = assets![
+    "api.js",
+    "audit.js",
+    "chart.js",
+    "connections.js",
+    "dom.js",
+    "format.js",
+    "icon.svg",
+    "lines.js",
+    "main.js",
+    "overview.js",
+    "page.css",
+    "parts.js",
+    "tag.js",
+    "theme.css",
+    "values.js",
+    "write.js"
+];
 
 /// The form is all that is served without a login, so it carries its own style.
 const LOGIN_STYLE: &str = concat!(

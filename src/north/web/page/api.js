@@ -1,0 +1,110 @@
+// The gateway's JSON API, and the shapes of its answers.
+
+/**
+ * @typedef {number | string | boolean | null} Value
+ *
+ * @typedef {object} Tag
+ * @property {string} tag
+ * @property {string} label
+ * @property {string} type
+ * @property {string} access
+ * @property {Value} [value]
+ * @property {"good" | "uncertain" | "bad"} [quality]
+ * @property {string} [reason]
+ * @property {string} [time]
+ * @property {string} [unit]
+ * @property {[number, number]} [range]
+ * @property {Record<string, string>} [states]
+ * @property {[string, string]} [texts]
+ * @property {string} [signal]
+ * @property {boolean} [action]
+ * @property {boolean} [eeprom]
+ *
+ * @typedef {{time: string, total: number, offset: number, tags: Tag[]}} TagPage
+ *
+ * @typedef {Record<"requests" | "timeouts" | "checksum_errors" | "stray_frames" | "noise"
+ *   | "reply_time" | "cycle_time" | "load", number | null>} Traffic
+ *
+ * @typedef {Traffic & {name: string, title: string, line: string, address: number | null,
+ *   online: boolean | null, problem: string | null,
+ *   tags: Record<"good" | "uncertain" | "bad" | "unavailable" | "waiting", number>,
+ *   signals: {path: string, label: string, kind: string}[]}} Device
+ *
+ * @typedef {Traffic & {name: string, port: string, connected: boolean | null,
+ *   problem: string | null, echo: boolean | null, overloaded: boolean | null,
+ *   shortest_cycle: number | null}} Line
+ *
+ * @typedef {object} Status
+ * @property {string} name
+ * @property {string} version
+ * @property {string} time
+ * @property {string | null} started
+ * @property {string | null} stuck
+ * @property {string | null} configuration_problem
+ * @property {Record<"devices" | "online" | "offline" | "troubled", number>} summary
+ * @property {Device[]} devices
+ * @property {Line[]} lines
+ * @property {{name: string, connected: boolean | null, backlog: number | null,
+ *   problem: string | null}[]} brokers
+ * @property {{size: number | null, dropped: number | null, problem: string | null}} journal
+ *
+ * @typedef {{id: string, trusted: boolean, subject: string, application_uri: string | null,
+ *   expires: string}} Client
+ *
+ * @typedef {{user: string | null, role: "viewer" | "operator", cookie: boolean}} Session
+ *
+ * @typedef {Record<string, string | number | boolean | null | undefined>} Query
+ */
+
+const PATIENCE_MS = 30_000;
+
+/** The gateway answered, with an error. */
+export class Refusal extends Error {}
+
+/** @param {Query} query Empty entries are left out. */
+export function queryText(query) {
+  const given = Object.entries(query).filter(([, value]) => (value ?? "") !== "");
+  const text = new URLSearchParams(given.map(([name, value]) => [name, String(value)])).toString();
+  return text && `?${text}`;
+}
+
+/**
+ * @param {string} path
+ * @param {Query} query
+ */
+export function address(path, query = {}) {
+  // Each segment is escaped, so that a name from a link can't lead to another route.
+  const segments = path.split("/").filter((segment) => segment !== "..");
+  return `api/v1/${segments.map(encodeURIComponent).join("/")}${queryText(query)}`;
+}
+
+/**
+ * @param {string} url
+ * @param {RequestInit} options
+ */
+async function call(url, options) {
+  const headers = { "Content-Type": "application/json", "X-Requested-With": "page" };
+  const response = await fetch(url, { headers, ...options });
+  if (response.status === 401) location.reload();
+  const body = response.status === 204 ? {} : await response.json();
+  if (body.error) throw new Refusal(body.error);
+  return body;
+}
+
+/**
+ * @param {string} path
+ * @param {Query} query
+ */
+export function get(path, query = {}) {
+  return call(address(path, query), { signal: AbortSignal.timeout(PATIENCE_MS) });
+}
+
+/**
+ * @param {"POST" | "DELETE"} method
+ * @param {string} path
+ * @param {object} body
+ */
+export function send(method, path, body = {}) {
+  const signal = AbortSignal.timeout(6 * PATIENCE_MS);
+  return call(address(path), { method, body: JSON.stringify(body), signal });
+}

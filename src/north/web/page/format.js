@@ -1,0 +1,101 @@
+// Numbers, times and qualities in words.
+
+/** @import {Tag, Value} from "./api.js" */
+
+/** @type {Record<string, string>} */
+const REASONS = {
+  under_range: "Under range",
+  over_range: "Over range",
+  invalid: "Invalid reading",
+  offline: "Offline",
+  busy: "Instrument busy",
+  unavailable: "Not in use",
+  locked: "Locked by password",
+  wrong_model: "Wrong model",
+  waiting: "Not read yet",
+  stopped: "Gateway not running",
+  no_history: "No history",
+};
+
+/** @param {string} name Such as `out_of_range`. */
+export function words(name) {
+  return REASONS[name] ?? sentence(name.replaceAll("_", " "));
+}
+
+/** @param {string} text */
+export function sentence(text) {
+  return text.charAt(0).toUpperCase() + text.slice(1);
+}
+
+/**
+ * @param {Tag} tag
+ * @param {Value | undefined} value
+ */
+export function valueText(tag, value) {
+  if (value === null || value === undefined) return "–";
+  if (typeof value === "boolean") return tag.texts?.[Number(value)] ?? (value ? "on" : "off");
+  return String(value);
+}
+
+/**
+ * @param {Tag} tag
+ * @param {Value | undefined} value
+ */
+export function withUnit(tag, value) {
+  const text = valueText(tag, value);
+  return typeof value === "number" && tag.unit ? `${text} ${tag.unit}` : text;
+}
+
+/**
+ * To five figures, keeping every digit before the point.
+ * @param {number} number
+ */
+export function rounded(number) {
+  return Math.abs(number) >= 10_000 ? Math.round(number) : Number(number.toPrecision(5));
+}
+
+/**
+ * In groups that no reader takes for decimals.
+ * @param {number | null} number
+ * @param {string} unit
+ */
+export function figure(number, unit = "") {
+  if (number === null) return "–";
+  const digits = number.toLocaleString("en-US").replaceAll(",", "\u202f");
+  return unit ? `${digits}\u00a0${unit}` : digits;
+}
+
+/**
+ * @param {number} count
+ * @param {string} noun
+ */
+export function counted(count, noun) {
+  return `${figure(count)} ${noun}${count === 1 ? "" : "s"}`;
+}
+
+/**
+ * Both times are the gateway's, so the browser's clock may be wrong.
+ * @param {string} then
+ * @param {string} now
+ */
+export function age(then, now) {
+  const seconds = Math.max(0, Math.floor((Date.parse(now) - Date.parse(then)) / 1000));
+  if (seconds < 120) return `${seconds} s`;
+  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
+  if (seconds < 172_800) return `${Math.floor(seconds / 3600)} h`;
+  return `${Math.floor(seconds / 86_400)} d`;
+}
+
+/**
+ * In the browser's time zone: `2026-12-20T08:15:00.250`.
+ * @param {string | number} time
+ */
+export function local(time) {
+  const date = new Date(time);
+  return new Date(date.getTime() - date.getTimezoneOffset() * 60_000).toISOString().slice(0, 23);
+}
+
+/** @param {string | number} time */
+export function dateTime(time) {
+  return local(time).slice(0, 19).replace("T", " ");
+}

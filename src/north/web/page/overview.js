@@ -1,0 +1,187 @@
+// The plant's health at a glance.
+
+import { get } from "./api.js";
+import { h, show } from "./dom.js";
+import { counted, figure, rounded, sentence, words } from "./format.js";
+import { card, empty, link, qualityPill, reading, statePill } from "./parts.js";
+
+/** @import {Client, Device, Status, Tag} from "./api.js" */
+/** @import {Tone, View} from "./parts.js" */
+/** @typedef {{tone: Tone, subject: string, text: string, href: string}} Finding */
+
+const MAX_CARDS = 24;
+const VALUES_ON_A_CARD = 4;
+const MAX_FINDINGS = 8;
+
+/** @returns {View} */
+export function overview() {
+  const element = h("div", { class: "stack" });
+  /** @type {Tag[]} */
+  let measured = [];
+  /** @type {Client[]} */
+  let clients = [];
+  return {
+    element,
+    devices: { limit: MAX_CARDS },
+    async load(status) {
+      // Apart from the values, which must not wait for the disk.
+      get("opcua/clients").then((found) => (clients = found.clients), () => (clients = []));
+      const match = status.devices.map((device) => device.name).join();
+      measured = (await get("tags", { match, only: "measured", per_device: VALUES_ON_A_CARD })).tags;
+    },
+    draw({ status, live }) {
+      const found = live ? findings(status, clients) : [];
+      const { devices } = status.summary;
+      show(
+        element,
+        h("div", { class: "glance" }, verdict(status, found, live), tiles(status, live)),
+        h("div", { class: "devices" }, status.devices.map((each) => deviceCard(each, measured, live))),
+        devices === 0 && empty("No instruments are configured. jumo-gateway scan finds them."),
+        devices > MAX_CARDS &&
+          empty(`${MAX_CARDS} of ${figure(devices)} instruments, the worst first. Lines lists them all.`),
+        found.length > 0 && card("Needs attention", null, findingList(found)),
+      );
+    },
+  };
+}
+
+/**
+ * @param {Status} status
+ * @param {Client[]} clients
+ */
+function findings(status, clients) {
+  /** @type {Finding[]} */
+  const found = [];
+  /** @type {(tone: Tone, subject: string, text: string | null | false, href: string) => void} */
+  const add = (tone, subject, text, href) => void (text && found.push({ tone, subject, text, href }));
+  const connections = link("connections");
+  add("bad", "Configuration", status.configuration_problem, link("values", { match: "_gateway" }));
+  add("bad", "Journal", status.journal.problem, connections);
+  const { dropped } = status.journal;
+  add("warn", "Journal", !!dropped && `${counted(dropped, "sample")} dropped`, connections);
+  for (const { name, connected, overloaded, problem } of status.lines) {
+    const closed = connected === false && "the port is closed";
+    const text = problem || closed || (overloaded && "more is asked than it carries");
+    add(closed ? "bad" : "warn", `Line ${name}`, text, link(`lines/${name}`));
+  }
+  for (const { name, connected, problem } of status.brokers) {
+    const away = connected === false && "not connected";
+    add(away ? "bad" : "warn", `Broker ${name}`, problem || away, connections);
+  }
+  for (const { name, online, problem, tags, signals } of status.devices) {
+    const href = link("values", { match: name, only: "attention" });
+    if (online === false) {
+      add("bad", name, problem || "it does not answer", href);
+      continue;
+    }
+    const troubles = [
+      problem,
+      tags.bad > 0 && counted(tags.bad, "bad value"),
+      tags.uncertain > 0 && `${counted(tags.uncertain, "value")} out of range`,
+      ...signals.map(({ label }) => label),
+    ];
+    add("warn", name, troubles.filter(Boolean).join(" · "), href);
+  }
+  const waiting = clients.filter((client) => !client.trusted).length;
+  add("warn", "OPC UA", waiting > 0 && `${counted(waiting, "client")} waiting for trust`, connections);
+  return found.sort((a, b) => Number(b.tone === "bad") - Number(a.tone === "bad"));
+}
+
+/**
+ * @param {Status} status
+ * @param {Finding[]} found
+ * @param {boolean} live
+ */
+function verdict({ summary, devices }, found, live) {
+  /** @type {(tone: Tone, title: string, detail: string) => HTMLElement} */
+  const say = (tone, title, detail) =>
+    h("section", { class: `verdict ${tone}` }, h("h1", {}, title), h("p", {}, detail));
+  if (!live) return say("idle", "State unknown", "Waiting for the gateway.");
+  const [worst] = found;
+  if (worst) {
+    const unlisted = Math.max(0, summary.offline + summary.troubled - devices.length);
+    const count = found.length + unlisted;
+    const title = `${counted(count, "thing")} ${count === 1 ? "needs" : "need"} attention`;
+    return say(worst.tone, title, `${worst.subject}: ${worst.text}`);
+  }
+  if (summary.online < summary.devices) return say("idle", "Connecting", "Waiting for first answers.");
+  return say("good", "All is well", "Every instrument answers, and nothing reports a problem.");
+}
+
+/**
+ * @param {Status} status
+ * @param {boolean} live
+ */
+function tiles({ summary, lines, brokers, journal }, live) {
+  /** @type {(title: string, text: string, note: string, isBad: boolean, href: string) => HTMLElement} */
+  const tile = (title, text, note, isBad, href) =>
+    h(
+      "a",
+      { class: `tile${live && isBad ? " bad" : ""}`, href },
+      h("span", {}, title),
+      h("strong", {}, live ? text : "–"),
+      h("small", {}, live ? note : "unknown"),
+    );
+  const open = lines.filter((line) => line.connected).length;
+  const load = Math.max(0, ...lines.map((line) => line.load ?? 0));
+  const connected = brokers.filter((broker) => broker.connected).length;
+  const backlog = brokers.reduce((sum, broker) => sum + (broker.backlog ?? 0), 0);
+  const { online, devices, offline } = summary;
+  return [
+    tile("Instruments", `${online} of ${devices}`, "online", offline > 0, link("values")),
+    tile("Lines", `${open} of ${lines.length}`, `load up to ${Math.round(load)} %`, open < lines.length, link("lines")),
+    brokers.length > 0
+      ? tile("Brokers", `${connected} of ${brokers.length}`, `backlog ${figure(backlog)}`, connected < brokers.length, link("connections"))
+      : tile("Brokers", "None", "configured", false, link("connections")),
+    tile("Journal", figure(journal.size, "MB"), "on disk", !!journal.problem, link("connections")),
+  ];
+}
+
+/** @param {Finding[]} found */
+function findingList(found) {
+  const rows = found.slice(0, MAX_FINDINGS).map(({ tone, subject, text, href }) =>
+    h("li", { class: tone }, h("a", { href }, subject), h("span", {}, sentence(text))),
+  );
+  const more = found.length > MAX_FINDINGS && h("a", { href: link("values", { only: "attention" }) }, "More");
+  return h("ul", { class: "findings" }, rows, more && h("li", { class: "idle" }, more));
+}
+
+/**
+ * @param {Device} device
+ * @param {Tag[]} measured
+ * @param {boolean} live
+ */
+function deviceCard(device, measured, live) {
+  const { name, title, line, address, online, signals } = device;
+  const rows = measured
+    .filter((tag) => tag.tag.startsWith(`${name}/`))
+    .map((tag) => {
+      const short = { ...tag, value: typeof tag.value === "number" ? rounded(tag.value) : null };
+      const hasNumber = short.value !== null || !live;
+      return h(
+        "a",
+        { href: link(`values/${tag.tag}`), "data-key": tag.tag },
+        h("span", { class: "label" }, tag.label),
+        live && !!tag.reason && qualityPill(tag, live),
+        hasNumber && reading(short, live),
+      );
+    });
+  const kinds = live ? [...new Set(signals.map(({ kind }) => words(kind)))] : [];
+  return h(
+    "section",
+    { class: "card device", "data-key": name },
+    h(
+      "header",
+      {},
+      h("div", {}, h("h2", {}, name), h("p", {}, `${title} · ${line}${address === null ? "" : ` #${address}`}`)),
+      statePill(live, online, "Online", "Offline"),
+    ),
+    h("div", { class: "readings" }, rows),
+    h(
+      "footer",
+      {},
+      h("a", { href: link("values", { match: name }) }, "All values"),
+      kinds.map((kind) => h("span", { class: "pill warn" }, kind)),
+    ),
+  );
+}

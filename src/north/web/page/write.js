@@ -1,0 +1,126 @@
+// A write: the value, a confirmation, and what the instrument did.
+
+import { Refusal, get, send } from "./api.js";
+import { h } from "./dom.js";
+import { sentence, valueText, withUnit, words } from "./format.js";
+import { conclude, confirm, facts, openDialog } from "./parts.js";
+
+/** @import {Tag, Value} from "./api.js" */
+/** @import {Now} from "./parts.js" */
+
+/**
+ * @param {Tag} tag
+ * @param {Now} now
+ */
+export function writeButton(tag, { session, live }) {
+  if (!tag.access.endsWith("write")) return null;
+  const mayWrite = session.role === "operator";
+  const why = session.user === null ? "Writing needs a user in the configuration" : "Only operators write";
+  const attributes = { disabled: !mayWrite || !live, title: !mayWrite && why, onclick: () => ask(tag) };
+  return h("button", attributes, tag.action ? "Run" : "Write");
+}
+
+/** @param {Tag} tag */
+function heading(tag) {
+  return h("header", {}, h("h2", {}, tag.label), h("code", {}, tag.tag));
+}
+
+/** @param {Tag} tag */
+function ask(tag) {
+  const dialog = openDialog(`Write ${tag.tag}`);
+  if (tag.action && tag.type === "boolean") {
+    review(dialog, tag, true);
+    return;
+  }
+  const field = fieldFor(tag);
+  const limits = tag.range ? `, ${tag.range[0]} to ${withUnit(tag, tag.range[1])}` : tag.unit && ` in ${tag.unit}`;
+  const cancel = h("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
+  const form = h(
+    "form",
+    {},
+    heading(tag),
+    h("label", {}, tag.action ? "Value" : "New value", limits, field),
+    h("footer", {}, cancel, h("button", { class: "primary" }, "Continue")),
+  );
+  field.oninput = () => field.setCustomValidity("");
+  form.onsubmit = (event) => {
+    event.preventDefault();
+    const value = parse(tag, field.value);
+    field.setCustomValidity(value === null ? "Enter a number, such as 1200 or 25.5" : "");
+    if (field.reportValidity()) review(dialog, tag, value);
+  };
+  dialog.append(form);
+  field.focus();
+}
+
+/** @param {Tag} tag */
+function fieldFor(tag) {
+  const bits = [false, true].map((bit) => new Option(valueText(tag, bit), String(bit)));
+  const states = Object.values(tag.states ?? {}).map((state) => new Option(state, state));
+  if (tag.type === "boolean" || tag.states) {
+    const select = h("select", { required: true }, tag.states ? states : bits);
+    select.value = String(tag.value);
+    return select;
+  }
+  // A phone's decimal keypad has no minus sign.
+  const inputmode = tag.type !== "text" && tag.range && tag.range[0] >= 0 ? "decimal" : "text";
+  const placeholder = String(tag.value ?? "");
+  return h("input", { inputmode, placeholder, autocomplete: "off", required: tag.type !== "text" });
+}
+
+/**
+ * @param {Tag} tag
+ * @param {string} text
+ * @returns {Value} Null for what is no number.
+ */
+function parse(tag, text) {
+  if (tag.type === "boolean") return text === "true";
+  if (tag.type === "text" || tag.states) return text;
+  // A decimal comma is taken, but not where it could mark thousands.
+  const plain = /,\d{3}\s*$/.test(text) ? text : text.replace(",", ".");
+  const isNumber = /^\s*[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*$/i.test(plain);
+  return isNumber && Number.isFinite(Number(plain)) ? Number(plain) : null;
+}
+
+/**
+ * @param {HTMLDialogElement} dialog
+ * @param {Tag} tag
+ * @param {Value} value
+ */
+function review(dialog, tag, value) {
+  const held = h("span", {}, "…");
+  const fresh = tag.action ? undefined : get(`tags/${tag.tag}`);
+  fresh?.then(
+    (sample) => held.replaceChildren(sample.reason ? words(sample.reason) : withUnit(tag, sample.value)),
+    () => held.replaceChildren("Unknown"),
+  );
+  const wanted = typeof value === "string" ? `“${value}”` : withUnit(tag, value);
+  const question = [
+    heading(tag),
+    tag.action ? value !== true && facts([["With", wanted]]) : facts([["Before", held], ["After", wanted]]),
+    h("p", {}, tag.action ? "The instrument will carry this out at once." : "This changes the instrument at once."),
+    tag.eeprom && h("p", {}, "The value is kept in EEPROM, which wears with every write."),
+  ];
+  confirm(dialog, question, tag.action ? "Confirm and run" : "Confirm and write", () => write(dialog, tag, value));
+}
+
+/**
+ * @param {HTMLDialogElement} dialog
+ * @param {Tag} tag
+ * @param {Value} value
+ */
+async function write(dialog, tag, value) {
+  dialog.replaceChildren(h("div", {}, heading(tag), h("p", { role: "status" }, "Waiting for the instrument…")));
+  try {
+    const { result, value: held, message } = await send("POST", `tags/${tag.tag}`, { value });
+    const details = [
+      message && `${sentence(message)}.`,
+      held !== undefined && !tag.action && `The instrument holds ${withUnit(tag, held)}.`,
+    ].filter(Boolean);
+    if (result === "ok") conclude(dialog, "good", tag.action ? "Done" : "Written", details);
+    else conclude(dialog, result === "unconfirmed" ? "warn" : "bad", words(result), details);
+  } catch (error) {
+    if (error instanceof Refusal) conclude(dialog, "bad", "Not written", [sentence(error.message)]);
+    else conclude(dialog, "warn", "Outcome unknown", ["The gateway did not answer. Look in the audit log before you try again."]);
+  }
+}
