@@ -1,1 +1,82 @@
+//! The API of the running service.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::Stdio;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::support::{Site, free_port, wait_for};
+use crate::terminal::{PLANT, simulate};
+
+fn ask(port: u16, line: &str, login: &str, body: &str) -> (u16, String) {
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let (login, length) = (BASE64_STANDARD.encode(login), body.len());
+    let request = format!(
+        "{line} HTTP/1.0\r\nAuthorization: Basic {login}\r\nContent-Type: application/json\r\n\
+         Content-Length: {length}\r\n\r\n{body}"
+    );
+    stream.write_all(request.as_bytes()).unwrap();
+    let mut reply = String::new();
+    stream.read_to_string(&mut reply).unwrap();
+    let (head, body) = reply.split_once("\r\n\r\n").unwrap();
+    (head[9..12].parse().unwrap(), body.to_owned())
+}
+
+fn get(port: u16, path: &str) -> Value {
+    serde_json::from_str(&ask(port, &format!("GET /api/v1/{path}"), "", "").1).unwrap()
+}
+
+fn plant(port: u16) -> String {
+    format!("{PLANT}\n[web]\nlisten = \"127.0.0.1:{port}\"\n")
+}
+
+#[test]
+fn a_user_added_by_a_reload_is_needed_and_may_write() {
+    let port = free_port();
+    let site = Site::new(&plant(port));
+    let _simulator = simulate(&site);
+    let gateway = site.run();
+    wait_for("a value", || {
+        (get(port, "tags/kiln1/channel1/value")["value"] == 200.1).then_some(())
+    });
+    let write = |login| ask(port, "POST /api/v1/tags/kiln1/modbus_flag", login, "true");
+    assert_eq!(write("").0, 403);
+
+    let mut command = site.command(&["hash-password"]);
+    let mut hashing = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    hashing
+        .stdin
+        .take()
+        .unwrap()
+        .write_all(b"sesame\n")
+        .unwrap();
+    let hash = String::from_utf8(hashing.wait_with_output().unwrap().stdout).unwrap();
+    let user = format!(
+        "[[user]]\nname = \"shift\"\nrole = \"operator\"\npassword_hash = \"{}\"\n",
+        hash.trim()
+    );
+    site.configure(&(plant(port) + &user));
+    gateway.signal(Signal::SIGHUP);
+    wait_for("the reload", || {
+        (ask(port, "GET /metrics", "", "").0 == 401).then_some(())
+    });
+
+    assert_eq!(write("shift:wrong").0, 401);
+    assert_eq!(
+        write("shift:sesame"),
+        (200, r#"{"result":"ok","value":true}"#.into())
+    );
+    let (_, metrics) = ask(port, "GET /metrics", "shift:sesame", "");
+    assert!(
+        metrics.contains(r#"device_online{device="kiln1",line="kilns",model="logoscreen-500"} 1"#)
+    );
+    assert_eq!(ask(port, "GET /healthz", "", ""), (200, "ok\n".into()));
+    assert!(!gateway.output().contains("sesame"));
+}

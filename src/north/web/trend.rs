@@ -185,7 +185,7 @@ impl Reducer {
     }
 
     fn advance(&mut self, end: Timestamp) {
-        if let Some(outage) = self.outages.pop().filter(|outage| outage.from < end) {
+        while let Some(outage) = self.outages.pop_if(|outage| outage.from < end) {
             self.stop(&outage);
         }
         self.hold_until(end);
