@@ -139,8 +139,11 @@ fn read(section: &Section, gateway: &str) -> Option<Mqtt> {
         client_id: text("client_id", |item| item.text()).unwrap_or_default(),
         username: text("username", |item| item.text()),
         password,
-        ca_file: section.read("ca_file", files::existing),
-        key_pair: files::key_pair(section),
+        ca_file: section
+            .get("ca_file")
+            .filter(|_| tls)
+            .and_then(files::existing),
+        key_pair: tls.then(|| files::key_pair(section)).flatten(),
         keep_alive: Duration::from_secs(keep_alive.map_or(30, |time| time.as_secs())),
         max_rate: section.read("max_rate", |item| item.integer(1..=1_000_000)),
         format: format?,

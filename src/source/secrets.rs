@@ -2,6 +2,10 @@
 
 use super::Span;
 
+const OTHER_WORDS: [&str; 9] = [
+    "pass", "pw", "pwd", "pin", "code", "secret", "token", "hash", "kennwort",
+];
+
 /// The line of `text` with stars for what may be secret, and `marked` moved to fit.
 pub fn hide(text: &str, line: Span, marked: Span) -> (String, Span) {
     let shown = &text[line.clone()];
@@ -68,7 +72,7 @@ fn means_password(word: &str) -> bool {
     let word = word.to_ascii_lowercase();
     let is_like = |part: &str| {
         part.contains("passw")
-            || ["pass", "pw", "pwd", "pin", "secret", "token", "kennwort"].contains(&part)
+            || OTHER_WORDS.contains(&part)
             || (part.len() < 12 && strsim::damerau_levenshtein(part, "password") <= 2)
     };
     !word.ends_with("_file") && word.split('_').any(is_like)

@@ -23,6 +23,8 @@ pub struct Columns {
 struct Cell {
     text: String,
     span: Span,
+    /// Starts with a quote that has no partner, or swallows the rows up to a stray one.
+    is_open: bool,
 }
 
 /// Keeps a spreadsheet from running a text as a formula. Reading a sheet undoes it.
@@ -125,8 +127,20 @@ impl Source {
         }
         let mut name = None;
         let mut entries = Vec::new();
-        for (index, Cell { text, span }) in row.into_iter().enumerate() {
+        for (
+            index,
+            Cell {
+                text,
+                span,
+                is_open,
+            },
+        ) in row.into_iter().enumerate()
+        {
             match keys.get(index).copied().flatten() {
+                _ if is_open => {
+                    let help = "end the cell with a quote, and write each quote inside it twice";
+                    self.mistake(span, "this cell's quote is never closed", help);
+                }
                 _ if text.is_empty() => {}
                 Some("") => {}
                 Some(key) if key == columns.name => name = Some((text, span)),
@@ -195,7 +209,8 @@ impl Cursor<'_> {
         let tail = rest[quoted..].find([self.delimiter, '\n']);
         let raw = &rest[..tail.map_or(rest.len(), |tail| quoted + tail)];
         self.at = start + raw.len();
-        let text = match raw.trim_end().len() == quoted && quoted > 0 {
+        let is_quoted = quoted > 0 && raw.trim_end().len() == quoted;
+        let text = match is_quoted {
             true => raw[1..quoted - 1].replace("\"\"", "\""),
             false => raw.to_owned(),
         };
@@ -203,6 +218,7 @@ impl Cursor<'_> {
             // A cell's line break is only there to fit the column.
             text: unguard(text.trim()).replace('\n', " "),
             span: start..self.at,
+            is_open: raw.starts_with('"') && (quoted == 0 || !is_quoted && raw.contains('\n')),
         }
     }
 }
