@@ -91,35 +91,13 @@ impl Writer {
     /// `request.tag` is a path below a line, or below any one device of that line. Gives each
     /// device's tag and outcome; if one of them may not be written, none is.
     pub async fn broadcast(self: &Arc<Self>, request: WriteRequest) -> Vec<(String, Outcome)> {
-        let names = self.same_tag_along_line(&request.tag);
-        let with_tag = |tag: &String| WriteRequest {
-            tag: tag.clone(),
-            ..request.clone()
+        let submitted = self.submit_broadcast(&request, Instant::now());
+        let conclude = |(request, ticket): (WriteRequest, _)| {
+            let tag = request.tag.clone();
+            let outcome = self.conclude(self.attempt(request), ticket);
+            async { (tag, outcome.await) }
         };
-        let attempts: Vec<_> = names
-            .iter()
-            .map(|tag| self.attempt(with_tag(tag)))
-            .collect();
-        let now = Instant::now();
-        let prepared = attempts.iter().map(|each| self.prepare(&each.request, now));
-        let tickets: Vec<_> = match prepared.collect::<Result<Vec<_>, _>>() {
-            Err(refusal) => vec![refusal; names.len()].into_iter().map(Err).collect(),
-            Ok(prepared) => {
-                let port = prepared.first().map(|(port, ..)| port.clone());
-                let pairs = prepared
-                    .into_iter()
-                    .map(|(_, job, ticket)| (job, Ok(ticket)));
-                let (jobs, tickets) = pairs.unzip();
-                if let Some(port) = port {
-                    port.broadcast(jobs);
-                }
-                tickets
-            }
-        };
-        let pending = attempts.into_iter().zip(tickets);
-        let pending = pending.map(|(attempt, ticket)| self.conclude(attempt, ticket));
-        let outcomes = futures_util::future::join_all(pending).await;
-        names.into_iter().zip(outcomes).collect()
+        futures_util::future::join_all(submitted.into_iter().map(conclude)).await
     }
 
     /// The newest records of the audit log. Blocks on the disk.
@@ -138,6 +116,42 @@ impl Writer {
         let (port, job, ticket) = self.prepare(request, now)?;
         port.submit(job);
         Ok(ticket)
+    }
+
+    /// The part of a broadcast that needs no runtime: a request and a ticket for each device.
+    pub fn submit_broadcast(
+        &self,
+        request: &WriteRequest,
+        now: Instant,
+    ) -> Vec<(WriteRequest, Result<Ticket, Outcome>)> {
+        let with_tag = |tag| WriteRequest {
+            tag,
+            ..request.clone()
+        };
+        let requests: Vec<_> = self
+            .same_tag_along_line(&request.tag)
+            .into_iter()
+            .map(with_tag)
+            .collect();
+        let prepared = requests.iter().map(|each| self.prepare(each, now));
+        let prepared = match prepared.collect::<Result<Vec<_>, _>>() {
+            Ok(prepared) => prepared,
+            Err(refusal) => {
+                return requests
+                    .into_iter()
+                    .map(|each| (each, Err(refusal.clone())))
+                    .collect();
+            }
+        };
+        let port = prepared.first().map(|(port, ..)| port.clone());
+        let pairs = prepared
+            .into_iter()
+            .map(|(_, job, ticket)| (job, Ok(ticket)));
+        let (jobs, tickets): (_, Vec<_>) = pairs.unzip();
+        if let Some(port) = port {
+            port.broadcast(jobs);
+        }
+        requests.into_iter().zip(tickets).collect()
     }
 
     fn prepare(

@@ -8,6 +8,8 @@ mod forecast;
 mod mailbox;
 mod meter;
 mod presence;
+#[cfg(test)]
+pub mod rig;
 mod runner;
 mod schedule;
 mod settings;

@@ -1,0 +1,270 @@
+//! A line with its drivers and simulated instruments, on virtual time.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::mailbox::Mailbox;
+use super::{Engine, LineSettings, Moment};
+use crate::sim::Bus;
+use crate::south::{self, DeviceSettings};
+use crate::tag::{
+    Caller, Device, Input, Origin, Outcome, Quality, Reading, Sample, Side, Store, TagTable,
+    Ticket, Timestamp, Value, WriteRequest, Writer, diagnostics,
+};
+use crate::testing::Recorder;
+
+/// 2026-12-20, 08:00 UTC.
+const EPOCH: Timestamp = Timestamp(1_797_753_600_000);
+/// A test that takes more steps at one instant is going round in circles.
+const MAX_STEPS_AT_ONCE: u32 = 10_000;
+
+pub struct Rig {
+    pub bus: Bus,
+    pub store: Arc<Store>,
+    pub now: Instant,
+    /// Added to the wall clock alone.
+    pub clock_step_ms: i64,
+    /// Every request, with the time at which it began.
+    pub sent: Vec<(Instant, Vec<u8>)>,
+    pub devices: Vec<DeviceSettings>,
+    line: LineSettings,
+    start: Instant,
+    engine: Engine,
+    mailbox: Arc<Mailbox>,
+    writer: Arc<Writer>,
+    recorder: Arc<Recorder>,
+    port_is_open: bool,
+}
+
+impl Rig {
+    /// `config` has one `[[line]]` and its devices.
+    pub fn new(config: &str) -> Self {
+        Self::with(config, Path::new("/"), 1)
+    }
+
+    /// `folder` is where the configuration's own files are.
+    pub fn with(config: &str, folder: &Path, seed: u64) -> Self {
+        let text = format!("[gateway]\nname = \"rig\"\n{config}");
+        let config = crate::config::parse(&text, &folder.join("gateway.toml"));
+        let config = config.unwrap_or_else(|mistakes| panic!("{mistakes}"));
+        let (line, start) = (config.lines[0].clone(), Instant::now());
+        let store = Store::new(1);
+        let (engine, mailbox) = boot(&line, &config.devices, &store, start);
+        Self {
+            bus: Bus::new(&line, &config.devices, seed, start),
+            recorder: Recorder::on(&store),
+            writer: Writer::open(store.clone(), None).unwrap(),
+            store,
+            now: start,
+            clock_step_ms: 0,
+            sent: Vec::new(),
+            devices: config.devices,
+            line,
+            start,
+            engine,
+            mailbox,
+            port_is_open: false,
+        }
+    }
+
+    pub fn moment(&self) -> Moment {
+        Moment {
+            instant: self.now,
+            time: self.time_at(self.now),
+        }
+    }
+
+    pub fn time_at(&self, instant: Instant) -> Timestamp {
+        Timestamp(EPOCH.0 + (instant - self.start).as_millis() as i64 + self.clock_step_ms)
+    }
+
+    /// A command of the simulator.
+    #[track_caller]
+    pub fn control(&mut self, command: &str) -> String {
+        self.bus.control(self.now, command).unwrap()
+    }
+
+    pub fn run_for(&mut self, time: Duration) {
+        self.run_until(time, |_| false);
+    }
+
+    pub fn run_seconds(&mut self, seconds: f64) {
+        self.run_for(Duration::from_secs_f64(seconds));
+    }
+
+    /// Gives the time that it took, unless `limit` ran out first.
+    pub fn run_until(
+        &mut self,
+        limit: Duration,
+        mut done: impl FnMut(&mut Self) -> bool,
+    ) -> Option<Duration> {
+        let (began, end) = (self.now, self.now + limit);
+        let mut steps_at_once = 0;
+        loop {
+            self.step();
+            if done(self) {
+                return Some(self.now - began);
+            }
+            if self.now >= end {
+                return None;
+            }
+            let output = self.bus.next_output().unwrap_or(end);
+            let own =
+                Some(self.engine.deadline(self.now)).filter(|_| !self.engine.has_stopped(self.now));
+            let next = own.unwrap_or(end).min(output).clamp(self.now, end);
+            steps_at_once = if next == self.now {
+                steps_at_once + 1
+            } else {
+                0
+            };
+            assert!(
+                steps_at_once < MAX_STEPS_AT_ONCE,
+                "the line is in a busy loop"
+            );
+            self.now = next;
+        }
+    }
+
+    fn step(&mut self) {
+        let now = self.moment();
+        let bytes = self.bus.take_output(self.now);
+        if self.engine.has_stopped(self.now) {
+            return;
+        }
+        match (self.port_is_open, self.bus.is_plugged()) {
+            (false, true) => self.engine.handle_port_open(now),
+            (true, false) => self.engine.handle_port_lost(now, "unplugged"),
+            _ => {}
+        }
+        self.port_is_open = self.bus.is_plugged();
+        if !bytes.is_empty() {
+            self.engine.handle_bytes(now, &bytes);
+        }
+        self.mailbox.deliver(&mut self.engine, now);
+        if let Some(request) = self.engine.poll_transmit(now) {
+            self.bus.receive(self.now, request);
+            self.sent.push((self.now, request.to_vec()));
+        }
+    }
+
+    fn request(tag: &str, value: &str) -> WriteRequest {
+        WriteRequest {
+            tag: tag.into(),
+            input: Input::Typed(value.into()),
+            caller: Caller {
+                user: "test".into(),
+                side: Side::Terminal,
+            },
+            patience: None,
+        }
+    }
+
+    /// `value` is read as at a terminal.
+    pub fn submit(&mut self, tag: &str, value: &str) -> Result<Ticket, Outcome> {
+        self.writer.submit(&Self::request(tag, value), self.now)
+    }
+
+    #[track_caller]
+    pub fn wait(&mut self, mut ticket: Ticket) -> Outcome {
+        let mut outcome = None;
+        self.run_until(Duration::from_secs(120), |_| {
+            outcome = ticket.outcome();
+            outcome.is_some()
+        });
+        outcome.expect("the write never ended")
+    }
+
+    #[track_caller]
+    pub fn write(&mut self, tag: &str, value: &str) -> Outcome {
+        match self.submit(tag, value) {
+            Ok(ticket) => self.wait(ticket),
+            Err(refusal) => refusal,
+        }
+    }
+
+    pub fn broadcast(&mut self, tag: &str, value: &str) -> Vec<Outcome> {
+        let submitted = self
+            .writer
+            .submit_broadcast(&Self::request(tag, value), self.now);
+        let wait = |(_, ticket): (_, Result<_, _>)| {
+            ticket.map_or_else(|refusal| refusal, |it| self.wait(it))
+        };
+        submitted.into_iter().map(wait).collect()
+    }
+
+    /// Runs until the line has closed, as at SIGTERM.
+    pub fn stop(&mut self) {
+        self.mailbox.close();
+        let stopped = self.run_until(Duration::from_secs(60), |rig| {
+            rig.engine.has_stopped(rig.now)
+        });
+        assert!(stopped.is_some(), "the line never stopped");
+    }
+
+    /// A new gateway in place of this one, which gets no chance to finish anything.
+    pub fn crash_and_restart(&mut self) {
+        (self.engine, self.mailbox) = boot(&self.line, &self.devices, &self.store, self.now);
+        self.port_is_open = false;
+    }
+
+    /// The samples made since the last call.
+    pub fn samples(&self) -> Vec<(String, Sample)> {
+        self.recorder.take()
+    }
+
+    #[track_caller]
+    pub fn reading(&self, tag: &str) -> Reading {
+        let found = self.store.plant().tag(tag);
+        found
+            .unwrap_or_else(|| panic!("no tag {tag}"))
+            .sample()
+            .reading
+    }
+
+    #[track_caller]
+    pub fn quality(&self, tag: &str) -> Quality {
+        self.reading(tag).quality()
+    }
+
+    #[track_caller]
+    pub fn value(&self, tag: &str) -> Value {
+        let reading = self.reading(tag);
+        assert_eq!(reading.quality(), Quality::Good, "{tag}");
+        reading.value().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub fn number(&self, tag: &str) -> f64 {
+        self.value(tag).number().unwrap()
+    }
+}
+
+fn boot(
+    line: &LineSettings,
+    devices: &[DeviceSettings],
+    store: &Arc<Store>,
+    now: Instant,
+) -> (Engine, Arc<Mailbox>) {
+    let devices: Vec<_> = devices
+        .iter()
+        .map(|each| (each.clone(), each.device()))
+        .collect();
+    let origin = Origin::Line {
+        name: line.name.as_str().into(),
+        port: "rig".into(),
+    };
+    let tags = Arc::new(TagTable::new(diagnostics::line_tags()));
+    let own = Device::new(&format!("_line/{}", line.name), origin, tags);
+    let instruments = devices.iter().map(|(_, device)| device.clone());
+    store.set_devices(instruments.chain([own.clone()]).collect());
+    let mailbox = Arc::new(Mailbox::new().unwrap());
+    devices
+        .iter()
+        .for_each(|(_, device)| device.attach(mailbox.clone()));
+    let drivers = south::drivers(line, &devices, store);
+    (
+        Engine::new(line.clone(), drivers, own, store.clone(), now),
+        mailbox,
+    )
+}
