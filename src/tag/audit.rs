@@ -77,7 +77,11 @@ impl AuditLog {
             fs::rename(&current, older)?;
         }
         let mut options = OpenOptions::new();
-        let mut file = options.create(true).read(true).append(true).open(&current)?;
+        let mut file = options
+            .create(true)
+            .read(true)
+            .append(true)
+            .open(&current)?;
         files::inherit_owner(&current);
         if ends_in_mid_line(&file)? {
             line.insert(0, b'\n');

@@ -13,6 +13,8 @@ mod procedure;
 pub mod profile;
 mod session;
 mod terrain;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Instant;

@@ -119,6 +119,16 @@ impl Polls {
         self.cycle.interrupt();
     }
 
+    /// Everything is due now, for when any value may have changed.
+    pub fn refresh(&mut self, now: Instant) {
+        for member in &mut self.members {
+            member.due = member.due.map(|due| due.min(now));
+        }
+        for block in self.blocks.iter_mut().filter(|block| block.answered) {
+            block.due = block.due.min(now);
+        }
+    }
+
     pub fn next(&self) -> Option<(Instant, Read)> {
         let first = self.blocks.iter().min_by_key(|block| block.due)?;
         Some((first.due, first.read))

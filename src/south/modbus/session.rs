@@ -186,13 +186,16 @@ impl Session {
             ))
         });
         self.store.update_exactly(&self.device, now.time, seen);
-        self.finish_write(progress.outcome);
+        self.finish_write(now, progress.outcome);
     }
 
-    fn finish_write(&mut self, outcome: Option<Outcome>) {
+    fn finish_write(&mut self, now: Moment, outcome: Option<Outcome>) {
         if let Some(outcome) = outcome
             && let Some(write) = self.writes.pop_front()
         {
+            if write.job.tag.spec().is_action() {
+                self.polls.refresh(now.instant);
+            }
             write.job.finish(outcome);
         }
     }
@@ -214,7 +217,7 @@ impl Session {
                     .writes
                     .front_mut()
                     .and_then(|it| it.handle_silence(now.instant));
-                self.finish_write(outcome);
+                self.finish_write(now, outcome);
             }
         }
     }
@@ -347,7 +350,7 @@ impl Driver for Session {
             && let Some(write) = self.writes.front_mut()
         {
             if let Err(refusal) = write.commit(turn.now) {
-                self.finish_write(Some(refusal));
+                self.finish_write(turn.now, Some(refusal));
                 return None;
             }
             command = write.command();

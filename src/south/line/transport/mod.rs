@@ -1,6 +1,6 @@
 //! The ways to reach a line: a local port, or a server on the network.
 
-mod ioctl;
+pub mod ioctl;
 mod rfc2217;
 mod serial;
 mod tcp;

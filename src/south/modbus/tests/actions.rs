@@ -1,0 +1,174 @@
+//! Commands: sent once, and confirmed by their effect.
+
+use chrono::{DateTime, Datelike, Local, Timelike};
+
+use super::*;
+use crate::sim::Effect;
+use crate::tag::{Value, Verdict};
+
+fn imago() -> Rig {
+    let actions = r#"writable = ["program/start", "program/pause", "program/resume", "program/next_segment",
+        "program/cancel", "controller2/manual", "controller2/automatic", "acknowledge_comparators", "clock/set"]"#;
+    started(one("imago-500", actions))
+}
+
+fn written(rig: &Rig) -> Vec<(u32, Vec<u16>)> {
+    let writes = rig
+        .bus
+        .writes("a")
+        .into_iter()
+        .filter_map(|(_, effect)| match effect {
+            Effect::Wrote { address, words } => Some((address, words)),
+            _ => None,
+        });
+    writes.collect()
+}
+
+#[test]
+fn a_program_is_started_paused_stepped_and_cancelled() {
+    let mut rig = imago();
+    assert!(rig.write("a/program/start", "2").is_ok());
+    assert_eq!(
+        written(&rig),
+        [
+            (0x01B5, vec![2]),
+            (0x01BB, vec![0xFFFF]),
+            (0x01B4, vec![0x1000])
+        ]
+    );
+    assert_eq!(rig.number("a/program/number"), 2.0);
+    let effects = [
+        (
+            "program/pause",
+            "program/status/standstill",
+            Value::Bool(true),
+        ),
+        (
+            "program/resume",
+            "program/status/standstill",
+            Value::Bool(false),
+        ),
+        (
+            "program/next_segment",
+            "program/channel1/segment",
+            Value::Int(2),
+        ),
+        (
+            "controller2/manual",
+            "controller2/status/manual",
+            Value::Bool(true),
+        ),
+        (
+            "controller2/automatic",
+            "controller2/status/manual",
+            Value::Bool(false),
+        ),
+        ("program/cancel", "program/status/basic", Value::Bool(true)),
+    ];
+    for (action, tag, shown) in effects {
+        assert!(
+            rig.write(&format!("a/{action}"), "true").is_ok(),
+            "{action}"
+        );
+        assert_eq!(rig.value(&format!("a/{tag}")), shown, "{action}");
+    }
+}
+
+#[test]
+fn an_action_without_its_effect_is_a_mismatch_and_polls_go_on_meanwhile() {
+    let mut rig = imago();
+    rig.control("a ignore-write");
+    rig.samples();
+    assert_eq!(rig.write("a/program/start", "1").verdict, Verdict::Mismatch);
+    assert!(count_samples(&rig, "channel1/value") > 0);
+}
+
+#[test]
+fn an_action_is_never_repeated() {
+    let mut rig = imago();
+    assert!(rig.write("a/program/start", "1").is_ok());
+    rig.sent.clear();
+    rig.control("a lose-ack");
+    assert!(rig.write("a/program/next_segment", "true").is_ok());
+    assert_eq!(rig.number("a/program/channel1/segment"), 2.0);
+    assert_eq!(
+        rig.write("a/acknowledge_comparators", "true").verdict,
+        Verdict::Unconfirmed
+    );
+    assert_eq!(
+        rig.write("a/program/start", "2").verdict,
+        Verdict::Unconfirmed
+    );
+    rig.run_seconds(10.0);
+    let writes: Vec<_> = requests(&mut rig)
+        .into_iter()
+        .filter(|it| it.0 == 16)
+        .map(|it| it.1)
+        .collect();
+    assert_eq!(writes, [0x0172, 0x0172, 0x01B5]);
+}
+
+#[test]
+fn an_action_without_an_argument_takes_only_true() {
+    assert_eq!(
+        imago().write("a/program/cancel", "false").verdict,
+        Verdict::BadValue
+    );
+}
+
+#[test]
+fn the_clock_is_set_to_local_time_and_only_when_asked() {
+    let mut rig = imago();
+    rig.run_seconds(600.5);
+    assert_eq!(written(&rig), []);
+    let now: DateTime<Local> = rig.moment().time.utc().into();
+    assert!(rig.write("a/clock/set", "true").is_ok());
+    let fields = [
+        26,
+        now.month(),
+        now.day(),
+        now.hour(),
+        now.minute(),
+        now.second(),
+    ];
+    assert_eq!(
+        written(&rig),
+        [
+            (0x007E, fields.map(|field| field as u16).into()),
+            (0x0084, vec![1])
+        ]
+    );
+
+    rig.clock_step_ms = -rig.moment().time.0;
+    assert_eq!(rig.write("a/clock/set", "true").verdict, Verdict::Refused);
+}
+
+#[test]
+fn a_quantrol_hands_control_back_and_a_diratron_saves() {
+    let more = "writable = [\"controller1/ram_setpoint\", \"controller1/release_ram_setpoint\"]\n\
+                [device.tags.\"controller1/ram_setpoint\"]\nrange = [0, 300000]";
+    let mut rig = started(one("quantrol", more));
+    assert!(rig.write("a/controller1/ram_setpoint", "80").is_ok());
+    assert_eq!(
+        rig.write("a/controller1/ram_setpoint", "200001").verdict,
+        Verdict::OutOfRange
+    );
+    assert!(
+        rig.write("a/controller1/release_ram_setpoint", "true")
+            .is_ok()
+    );
+    assert_eq!(rig.bus.float("a", 0x3200), 200_001.0);
+    rig.run_seconds(2.0);
+    assert_eq!(
+        rig.quality("a/controller1/ram_setpoint"),
+        Quality::Bad(Reason::Unavailable)
+    );
+
+    let mut rig = started(one(
+        "diratron",
+        "writable = [\"save\"]\neeprom_writes_per_day = 1",
+    ));
+    assert!(rig.write("a/save", "true").is_ok());
+    assert_eq!(rig.write("a/save", "true").verdict, Verdict::WearLimit);
+    assert_eq!(written(&rig), [(0x6D00, vec![1])]);
+}

@@ -1,0 +1,143 @@
+//! Every fault at once, for hours.
+
+use std::collections::HashMap;
+
+use super::*;
+use crate::sim::{Effect, Exchange};
+use crate::south::Model;
+use crate::south::modbus::codec;
+use crate::tag::{Sample, Value};
+
+const TRANSACTIONS: usize = 100_000;
+const FAULTS: [&str; 12] = [
+    "lose-request rate 0.01",
+    "lose-reply rate 0.01",
+    "lose-ack rate 0.2",
+    "foreign rate 0.03",
+    "pieces rate 0.05",
+    "noise rate 0.05",
+    "stray rate 0.02",
+    "corrupt rate 0.01",
+    "truncate rate 0.01",
+    "error 6 rate 0.002",
+    "plant restless",
+    "gaps refuse",
+];
+const EPISODES: [(&str, &str); 9] = [
+    ("echo", "echo off"),
+    ("babble 2s", "babble off"),
+    ("unplug", "replug"),
+    ("own dead", "own dead off"),
+    ("b dead", "b dead off"),
+    ("own slow 230ms", "own slow off"),
+    ("a refuse 0x39", "a refuse off"),
+    ("b refuse 0x6A silent", "b refuse off"),
+    ("b power-cycle", "b release"),
+];
+
+/// What each device last put into a reply for each address.
+#[derive(Default)]
+struct Held(HashMap<(String, u32), u16>);
+
+impl Held {
+    fn note(&mut self, exchange: &Exchange) {
+        if let Effect::Read { address, words } = &exchange.effect {
+            for (at, word) in (*address..).zip(words) {
+                self.0.insert((exchange.device.to_string(), at), *word);
+            }
+        }
+    }
+
+    fn value(&self, rig: &Rig, tag: &str) -> Option<Option<Value>> {
+        let (name, path) = tag.split_once('/')?;
+        let Model::Modbus(profile) = &rig.devices.iter().find(|each| each.name == name)?.model
+        else {
+            return None;
+        };
+        let point = profile
+            .points
+            .iter()
+            .find(|point| *point.spec.path == *path)?;
+        let span = codec::span(point);
+        let words = (span.address.into()..span.end()).map(|at| self.0.get(&(name.to_owned(), at)));
+        let bytes: Vec<u8> = words
+            .flatten()
+            .flat_map(|word| word.to_be_bytes())
+            .collect();
+        Some(codec::decode(point, &bytes).value().cloned())
+    }
+}
+
+#[test]
+fn every_good_value_is_what_the_instrument_held_at_that_tag_when_it_was_last_asked() {
+    let fast = "poll = \"0s\"\ntimeout = \"200ms\"";
+    let devices = [
+        format!("{fast}\n"),
+        device("a", "logoscreen", 2, fast),
+        device(
+            "b",
+            "logoscreen-500",
+            3,
+            &format!("{fast}\npassword = 77\nwritable = [\"modbus_flag\"]"),
+        ),
+        device("c", "imago-500", 4, "poll = \"3s\"\ntimeout = \"200ms\""),
+    ];
+    let mut rig = with_profile(TWINS, &devices.concat(), 20_261_220);
+    for fault in FAULTS {
+        rig.control(fault);
+    }
+    let mut random = fastrand::Rng::with_seed(7);
+    let (mut held, mut transactions, mut checked) = (Held::default(), 0, 0);
+    while transactions < TRANSACTIONS {
+        let (begin, end) = EPISODES[random.usize(..EPISODES.len())];
+        rig.control(&format!("late {}ms rate 0.02", random.u32(150..900)));
+        let mut ticket = rig
+            .submit("b/modbus_flag", &random.bool().to_string())
+            .unwrap();
+        for (command, length) in [(begin, random.u64(1..8)), (end, random.u64(10..30))] {
+            rig.control(command);
+            // Samples are looked at after each step, before the next request changes anything.
+            rig.run_until(seconds(length), |rig| {
+                let is_good =
+                    |(_, sample): &(String, Sample)| sample.reading.quality() == Quality::Good;
+                for (tag, sample) in rig.samples().into_iter().filter(is_good) {
+                    if let Some(truth) = held.value(rig, &tag) {
+                        assert_eq!(
+                            sample.reading.value(),
+                            truth.as_ref(),
+                            "{tag} after {transactions}"
+                        );
+                        checked += 1;
+                    }
+                }
+                rig.bus
+                    .take_exchanges()
+                    .iter()
+                    .for_each(|exchange| held.note(exchange));
+                transactions += rig.sent.drain(..).count();
+                false
+            });
+        }
+        assert!(
+            ticket.outcome().is_some(),
+            "a write was left without an outcome"
+        );
+    }
+    assert!(
+        checked > TRANSACTIONS,
+        "only {checked} values were published"
+    );
+    assert_eq!(rig.bus.early_passwords("b"), 0);
+
+    rig.control("clear");
+    rig.run_seconds(660.0);
+    for tag in [
+        "own/first",
+        "own/second",
+        "a/channel3/value",
+        "b/counter2/value",
+        "c/controller1/setpoint1",
+    ] {
+        assert_eq!(rig.quality(tag), Quality::Good, "{tag}");
+    }
+}

@@ -1,0 +1,125 @@
+//! Which reads are sent, and what is learned from refusals.
+
+use super::*;
+
+const UNAVAILABLE: Quality = Quality::Bad(Reason::Unavailable);
+
+fn steady_reads(rig: &mut Rig) -> Vec<(u8, u16, u16)> {
+    rig.sent.clear();
+    rig.run_seconds(3.0);
+    let mut reads = requests(rig);
+    reads.retain(|read| read.1 >= 0x2F);
+    reads.sort_unstable();
+    reads.dedup();
+    reads
+}
+
+#[test]
+fn a_recorder_that_answers_across_unlisted_words_is_read_in_one_go() {
+    let mut rig = one("logoscreen-500", "");
+    rig.control("gaps answer");
+    assert_eq!(steady_reads(&mut started(rig)), [(3, 0x2F, 79)]);
+}
+
+#[test]
+fn a_refused_or_ignored_span_is_split_and_remembered() {
+    for gaps in ["gaps refuse", "gaps silent"] {
+        let mut rig = one("logoscreen-500", "");
+        rig.control(gaps);
+        rig.run_seconds(10.0);
+        assert_eq!(
+            steady_reads(&mut rig),
+            [(3, 0x2F, 18), (3, 0x66, 24)],
+            "{gaps}"
+        );
+        assert!(
+            rig.samples()
+                .iter()
+                .all(|(_, sample)| sample.reading.quality() != OFFLINE)
+        );
+
+        rig.control("a lose-request count 4");
+        rig.run_seconds(20.0);
+        assert!(!requests(&mut rig).contains(&(3, 0x2F, 79)), "{gaps}");
+        assert_eq!(rig.quality("a/counter6/value"), Quality::Good);
+    }
+}
+
+#[test]
+fn a_refused_value_is_unavailable_alone_and_no_read_cuts_a_value() {
+    for refusal in ["a refuse 0x3A", "a refuse 0x3A silent"] {
+        let mut rig = one("logoscreen", "timeout = \"100ms\"");
+        rig.control("gaps answer");
+        rig.control(refusal);
+        rig.run_seconds(12.0);
+        for channel in 1..=12 {
+            let expected = if channel == 3 {
+                UNAVAILABLE
+            } else {
+                Quality::Good
+            };
+            assert_eq!(
+                rig.quality(&format!("a/channel{channel}/value")),
+                expected,
+                "{refusal}"
+            );
+        }
+        let is_inside_float =
+            |address: u16| (0x35..0x59).contains(&address) && address.is_multiple_of(2);
+        let sent = requests(&mut rig);
+        assert!(
+            sent.iter()
+                .all(|read| !is_inside_float(read.1) && !is_inside_float(read.1 + read.2))
+        );
+        let mut reads = steady_reads(&mut rig);
+        reads.retain(|read| read.1 != 0x39);
+        assert_eq!(reads, [(3, 0x2F, 10), (3, 0x3B, 30)], "{refusal}");
+
+        rig.control("a refuse off");
+        rig.run_seconds(45.0);
+        assert_eq!(rig.quality("a/channel3/value"), Quality::Good);
+        assert_eq!(steady_reads(&mut rig), [(3, 0x2F, 42)]);
+    }
+}
+
+#[test]
+fn a_read_that_falls_silent_on_a_live_device_does_not_stay_good() {
+    let mut rig = one("logoscreen-500", "timeout = \"200ms\"");
+    rig.control("gaps refuse");
+    let mut rig = started(rig);
+    rig.control("a refuse 0x66 silent");
+    rig.run_seconds(2.5);
+    assert_eq!(rig.quality("a/counter1/value"), OFFLINE);
+    rig.run_seconds(20.0);
+    assert_eq!(rig.quality("a/counter1/value"), UNAVAILABLE);
+    assert_eq!(rig.quality("a/counter2/value"), Quality::Good);
+    assert_eq!(count_samples(&rig, "online"), 1);
+}
+
+#[test]
+fn a_device_with_a_lower_limit_than_its_profile_gets_shorter_reads() {
+    let mut rig = one("logoscreen", "");
+    rig.control("a max-words 10");
+    let mut rig = started(rig);
+    assert!(steady_reads(&mut rig).iter().all(|read| read.2 <= 10));
+    assert_eq!(rig.quality("a/counter2/value"), Quality::Good);
+}
+
+#[test]
+fn a_device_that_ignores_its_first_address_is_still_found() {
+    let mut rig = with_profile(TWINS, "", 1);
+    rig.control("own refuse 0x10 silent");
+    rig.run_seconds(20.0);
+    assert_eq!(rig.quality("own/second"), Quality::Good);
+    assert_eq!(rig.quality("own/first"), UNAVAILABLE);
+}
+
+#[test]
+fn a_disabled_tag_is_not_asked_for() {
+    let mut rig = one(
+        "logoscreen-500",
+        "[device.tags.\"counter*/value\"]\nenabled = false",
+    );
+    rig.control("gaps answer");
+    assert_eq!(steady_reads(&mut started(rig)), [(3, 0x2F, 18)]);
+}
