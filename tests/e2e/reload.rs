@@ -1,1 +1,87 @@
+//! SIGHUP.
 
+use nix::sys::signal::Signal;
+
+use crate::lines::recorder_on;
+use crate::support::{Process, Site, free_port, wait_for};
+
+fn reload(site: &Site, gateway: &Process, config: &str, logged: &str) {
+    let before = gateway.output().matches(logged).count();
+    site.configure(config);
+    gateway.signal(Signal::SIGHUP);
+    wait_for(logged, || {
+        (gateway.output().matches(logged).count() > before).then_some(())
+    });
+}
+
+#[test]
+fn only_the_lines_that_changed_are_touched() {
+    let east = recorder_on("east", "east", "");
+    let both = east.clone() + &recorder_on("west", "west", "");
+    let site = Site::new(&both);
+    let _simulator = site.simulate(&[]);
+    site.configure(&east);
+    let gateway = site.run();
+    site.wait_for_quality("east1/info/name", "good");
+    let first_sample = site.read("east1/info/name");
+
+    reload(&site, &gateway, &both, "configuration reloaded");
+    site.wait_for_quality("west1/channel1/value", "good");
+    assert_eq!(site.call(&["write", "west1/modbus_flag", "true"]).status, 1);
+
+    let writable = recorder_on("west", "west", "writable = [\"modbus_flag\"]");
+    reload(
+        &site,
+        &gateway,
+        &(east.clone() + &writable),
+        "configuration reloaded",
+    );
+    assert_eq!(site.call(&["write", "west1/modbus_flag", "true"]).status, 0);
+
+    reload(&site, &gateway, &east, "configuration reloaded");
+    assert_eq!(site.call(&["read", "west1/channel1/value"]).status, 1);
+    assert_eq!(site.read("east1/info/name"), first_sample);
+    assert_eq!(gateway.output().matches("east1: online").count(), 1);
+}
+
+#[test]
+fn a_bad_file_leaves_the_old_configuration_running() {
+    let config = recorder_on("bus", "port", "");
+    let site = Site::new(&config);
+    let _simulator = site.simulate(&[]);
+    let gateway = site.run();
+    reload(
+        &site,
+        &gateway,
+        &config.replace("baud", "buad"),
+        "the old one goes on",
+    );
+    assert!(gateway.output().contains("buad"));
+    site.wait_for_quality("bus1/channel1/value", "good");
+
+    let problem = || site.read("_gateway/configuration/problem")["value"] != "";
+    wait_for("the problem to show", || problem().then_some(()));
+    reload(&site, &gateway, &config, "configuration reloaded");
+    wait_for("the problem to go", || (!problem()).then_some(()));
+}
+
+#[test]
+fn a_setting_that_needs_a_restart_says_so_and_the_rest_applies() {
+    let site = Site::new(&recorder_on("bus", "port", ""));
+    let _simulator = site.simulate(&[]);
+    let gateway = site.run();
+    let labelled = recorder_on(
+        "bus",
+        "port",
+        "[device.tags.\"channel1/value\"]\nunit = \"bar\"",
+    );
+    let config = format!("{labelled}[web]\nlisten = \"127.0.0.1:{}\"\n", free_port());
+    reload(
+        &site,
+        &gateway,
+        &config,
+        "the change to [web] needs a restart",
+    );
+    site.wait_for_quality("bus1/channel1/value", "good");
+    assert_eq!(site.read("bus1/channel1/value")["unit"], "bar");
+}

@@ -220,9 +220,14 @@ impl Engine {
         self.last_reply
     }
 
-    /// Between transactions, with the last one unanswered.
-    pub fn is_idle_after_silence(&self) -> bool {
-        matches!(self.state, State::Idle) && !self.silent_drivers.is_empty()
+    /// Between transactions, with every device offline: a new connection can do no harm.
+    pub fn is_deserted(&self) -> bool {
+        matches!(self.state, State::Idle)
+            && !self.silent_drivers.is_empty()
+            && self
+                .drivers
+                .iter()
+                .all(|driver| driver.device().is_online() == Some(false))
     }
 
     fn transaction(&self) -> Option<&Transaction> {

@@ -17,10 +17,11 @@ use crate::tag::{Device, Store};
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(2);
 /// A server that has hung looks just like dead instruments, so it gets a fresh connection.
-const RECONNECT_AFTER_SILENCE: Duration = Duration::from_secs(15);
+const RECONNECT_AFTER_SILENCE: Duration = Duration::from_secs(10);
 /// The thread wakes at least once in each period of the diagnostics; a name lookup may take 30 s.
 const STUCK_AFTER: Duration = Duration::from_secs(60);
 const SHORTEST_NAP: Duration = Duration::from_millis(1);
+const LONGEST_NAP: Duration = Duration::from_millis(20);
 
 /// A line that is running.
 pub struct Line {
@@ -60,7 +61,7 @@ impl Line {
             mailbox: mailbox.clone(),
             pulse: pulse.clone(),
             retry: FIRST_RETRY,
-            logged: None,
+            logged: Vec::new(),
         };
         Ok(Self {
             mailbox,
@@ -91,7 +92,7 @@ struct Runner {
     pulse: Pulse,
     retry: Duration,
     /// The faults that were logged since the line last worked.
-    logged: Option<Vec<String>>,
+    logged: Vec<String>,
 }
 
 impl Runner {
@@ -123,8 +124,8 @@ impl Runner {
                 self.note_working();
             }
             let server_may_hang = self.settings.port.is_remote()
-                && self.engine.is_idle_after_silence()
-                && now.instant > answered.unwrap_or(opened) + RECONNECT_AFTER_SILENCE;
+                && now.instant > answered.unwrap_or(opened) + RECONNECT_AFTER_SILENCE
+                && self.engine.is_deserted();
             if server_may_hang || self.engine.has_stopped(now.instant) {
                 return Ok(());
             }
@@ -156,7 +157,7 @@ impl Runner {
         // A UART may wake us for every byte. Sleeping through half of the rest costs no time.
         let nap = self.engine.rest_of_reply() / 2;
         if nap >= SHORTEST_NAP && !self.settings.port.is_remote() {
-            thread::sleep(nap.min(FIRST_RETRY));
+            thread::sleep(nap.min(LONGEST_NAP));
         }
     }
 
@@ -179,16 +180,15 @@ impl Runner {
 
     fn log_once(&mut self, cause: String) {
         const MAX_CAUSES: usize = 8;
-        let logged = self.logged.get_or_insert_default();
-        if !logged.contains(&cause) && logged.len() < MAX_CAUSES {
+        if !self.logged.contains(&cause) && self.logged.len() < MAX_CAUSES {
             tracing::warn!("line {}: {cause}", self.settings.name);
-            logged.push(cause);
+            self.logged.push(cause);
         }
     }
 
     fn note_working(&mut self) {
         self.retry = FIRST_RETRY;
-        if self.logged.take().is_some() {
+        if !std::mem::take(&mut self.logged).is_empty() {
             tracing::info!(
                 "line {}: {} works again",
                 self.settings.name,

@@ -39,15 +39,32 @@ pub fn drivers(
         let Model::Modbus(profile) = &settings.model else {
             return None;
         };
-        let session = Session::new(line, link.clone(), settings, profile, device.clone(), store.clone());
+        let session = Session::new(
+            line,
+            link.clone(),
+            settings,
+            profile,
+            device.clone(),
+            store.clone(),
+        );
         Some(Box::new(session) as Box<dyn Driver>)
     };
     devices.iter().filter_map(driver).collect()
 }
 
 /// What the device will ask of its line at most: if it refuses every read across unlisted words.
-pub fn demands(line: &LineSettings, device: &DeviceSettings, profile: &Arc<Profile>) -> Vec<Demand> {
+pub fn demands(
+    line: &LineSettings,
+    device: &DeviceSettings,
+    profile: &Arc<Profile>,
+) -> Vec<Demand> {
     let terrain = Terrain::new(profile.clone(), Link::new(line).max_words(profile)).without_spans();
-    let polls = Polls::new(device, profile, link::costs(line, profile), terrain, Instant::now());
+    let polls = Polls::new(
+        device,
+        profile,
+        link::costs(line, profile),
+        terrain,
+        Instant::now(),
+    );
     polls.demands(profile.reply_time)
 }

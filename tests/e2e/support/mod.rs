@@ -85,11 +85,30 @@ impl Site {
         }
     }
 
+    /// A tag's payload, from the running gateway.
+    pub fn read(&self, tag: &str) -> serde_json::Value {
+        let rows =
+            serde_json::from_str::<serde_json::Value>(&self.call(&["read", "--json", tag]).stdout);
+        rows.map_or(serde_json::Value::Null, |mut rows| rows[0].take())
+    }
+
+    /// `quality` is `good`, or a reason.
+    #[track_caller]
+    pub fn wait_for_quality(&self, tag: &str, quality: &str) {
+        wait_for(&format!("{tag} to be {quality}"), || {
+            let payload = self.read(tag);
+            (payload["quality"] == quality || payload["reason"] == quality).then_some(())
+        });
+    }
+
     pub fn spawn(&self, args: &[&str]) -> Process {
+        self.start(self.command(args))
+    }
+
+    pub fn start(&self, mut command: Command) -> Process {
         let number = self.processes.fetch_add(1, Ordering::Relaxed);
         let log = self.path(format!("{number}.log"));
         let file = File::create(&log).unwrap();
-        let mut command = self.command(args);
         command.stdout(file.try_clone().unwrap()).stderr(file);
         let child = command.stdin(Stdio::piped()).spawn().unwrap();
         Process { child, log }
