@@ -1,0 +1,124 @@
+//! The values below the standard's Server object. A variable that has none here is left out.
+
+use opcua::types::{
+    BuildInfo, ExtensionObject, LocalizedText, MethodId, ObjectId, ServerState,
+    ServerStatusDataType, VariableId, Variant, VariantScalarTypeId,
+};
+
+use super::{DI_URI, Model, PRODUCT_URI, TAGS_URI, TYPES_URI, UA_URI, date_time};
+use crate::north::opcua::limits;
+use crate::tag::Timestamp;
+
+const PRODUCT: &str = env!("CARGO_PKG_NAME");
+const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+pub fn is_kept_whole(number: u32) -> bool {
+    let kept = [
+        MethodId::Server_GetMonitoredItems as u32,
+        MethodId::Server_ResendData as u32,
+        ObjectId::Server_VendorServerInfo as u32,
+        ObjectId::Server_ServerCapabilities_ModellingRules as u32,
+        ObjectId::Server_ServerCapabilities_AggregateFunctions as u32,
+        ObjectId::HistoryServerCapabilities_AggregateFunctions as u32,
+    ];
+    kept.contains(&number)
+}
+
+pub fn value(model: &Model, number: u32) -> Option<Variant> {
+    use VariableId::*;
+    let (started, now) = (date_time(model.started), date_time(Timestamp::now()));
+    let build_info = || BuildInfo {
+        product_uri: PRODUCT_URI.into(),
+        manufacturer_name: PRODUCT.into(),
+        product_name: PRODUCT.into(),
+        software_version: VERSION.into(),
+        build_number: VERSION.into(),
+        build_date: started,
+    };
+    let none_of = |kind| Variant::from((kind, Vec::<Variant>::new()));
+    let own_uri = model.application_uri.as_str();
+    Some(match VariableId::try_from(number).ok()? {
+        Server_ServerArray => vec![own_uri].into(),
+        Server_NamespaceArray => vec![UA_URI, own_uri, TAGS_URI, DI_URI, TYPES_URI].into(),
+        Server_ServerStatus => Variant::from(ExtensionObject::from_message(ServerStatusDataType {
+            start_time: started,
+            current_time: now,
+            state: ServerState::Running,
+            build_info: build_info(),
+            seconds_till_shutdown: 0,
+            shutdown_reason: LocalizedText::null(),
+        })),
+        Server_ServerStatus_StartTime | Server_ServerStatus_BuildInfo_BuildDate => started.into(),
+        Server_ServerStatus_CurrentTime => now.into(),
+        Server_ServerStatus_State => (ServerState::Running as i32).into(),
+        Server_ServerStatus_BuildInfo => ExtensionObject::from_message(build_info()).into(),
+        Server_ServerStatus_BuildInfo_ProductUri => PRODUCT_URI.into(),
+        Server_ServerStatus_BuildInfo_ProductName
+        | Server_ServerStatus_BuildInfo_ManufacturerName => PRODUCT.into(),
+        Server_ServerStatus_BuildInfo_SoftwareVersion
+        | Server_ServerStatus_BuildInfo_BuildNumber => VERSION.into(),
+        Server_ServerStatus_SecondsTillShutdown => 0u32.into(),
+        Server_ServerStatus_ShutdownReason => LocalizedText::null().into(),
+        Server_ServiceLevel => u8::MAX.into(),
+        Server_ServerRedundancy_RedundancySupport => 0i32.into(),
+        Server_ServerCapabilities_ServerProfileArray => none_of(VariantScalarTypeId::String),
+        Server_ServerCapabilities_SoftwareCertificates => {
+            none_of(VariantScalarTypeId::ExtensionObject)
+        }
+        Server_ServerCapabilities_LocaleIdArray => vec!["en"].into(),
+        Server_ServerCapabilities_MinSupportedSampleRate => 0f64.into(),
+        Server_ServerCapabilities_MaxQueryContinuationPoints => 0u16.into(),
+        Server_ServerCapabilities_MaxBrowseContinuationPoints
+        | Server_ServerCapabilities_MaxHistoryContinuationPoints => {
+            (limits::CONTINUATION_POINTS as u16).into()
+        }
+        HistoryServerCapabilities_AccessHistoryDataCapability
+        | HistoryServerCapabilities_ServerTimestampSupported => true.into(),
+        Server_Auditing
+        | Server_ServerDiagnostics_EnabledFlag
+        | HistoryServerCapabilities_AccessHistoryEventsCapability
+        | HistoryServerCapabilities_InsertDataCapability
+        | HistoryServerCapabilities_ReplaceDataCapability
+        | HistoryServerCapabilities_UpdateDataCapability
+        | HistoryServerCapabilities_DeleteRawCapability
+        | HistoryServerCapabilities_DeleteAtTimeCapability
+        | HistoryServerCapabilities_InsertAnnotationCapability
+        | HistoryServerCapabilities_InsertEventCapability
+        | HistoryServerCapabilities_ReplaceEventCapability
+        | HistoryServerCapabilities_UpdateEventCapability
+        | HistoryServerCapabilities_DeleteEventCapability => false.into(),
+        other => (limit(other)? as u32).into(),
+    })
+}
+
+fn limit(variable: VariableId) -> Option<usize> {
+    use VariableId::*;
+    Some(match variable {
+        Server_ServerCapabilities_MaxArrayLength => limits::ARRAY_LENGTH,
+        Server_ServerCapabilities_MaxStringLength
+        | Server_ServerCapabilities_MaxByteStringLength => limits::STRING_BYTES,
+        Server_ServerCapabilities_MaxSessions => limits::SESSIONS,
+        Server_ServerCapabilities_MaxSubscriptions => limits::SUBSCRIPTIONS,
+        Server_ServerCapabilities_MaxSubscriptionsPerSession => limits::SUBSCRIPTIONS_PER_SESSION,
+        Server_ServerCapabilities_MaxMonitoredItems
+        | Server_ServerCapabilities_MaxMonitoredItemsPerSubscription => limits::MONITORED_ITEMS,
+        Server_ServerCapabilities_MaxMonitoredItemsQueueSize => limits::QUEUE_SIZE,
+        Server_ServerCapabilities_MaxSelectClauseParameters => limits::SELECT_CLAUSES,
+        Server_ServerCapabilities_MaxWhereClauseParameters => limits::WHERE_OPERANDS,
+        Server_ServerCapabilities_OperationLimits_MaxNodesPerRead
+        | Server_ServerCapabilities_OperationLimits_MaxNodesPerRegisterNodes
+        | Server_ServerCapabilities_OperationLimits_MaxMonitoredItemsPerCall => limits::OPERATIONS,
+        Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite
+        | Server_ServerCapabilities_OperationLimits_MaxNodesPerMethodCall => limits::WRITES,
+        Server_ServerCapabilities_OperationLimits_MaxNodesPerBrowse
+        | Server_ServerCapabilities_OperationLimits_MaxNodesPerTranslateBrowsePathsToNodeIds => {
+            limits::BROWSES
+        }
+        Server_ServerCapabilities_OperationLimits_MaxNodesPerHistoryReadData => {
+            limits::HISTORY_NODES
+        }
+        HistoryServerCapabilities_MaxReturnDataValues => limits::HISTORY_VALUES_PER_NODE,
+        HistoryServerCapabilities_MaxReturnEventValues => 0,
+        _ => return None,
+    })
+}

@@ -1,0 +1,132 @@
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use proptest::prelude::*;
+
+use super::{IDENTITIES, identity, settings};
+use crate::config::{self, KeyPair};
+use crate::north::opcua::certificate::Certificate;
+use crate::north::opcua::identity::Identity;
+use crate::north::opcua::{limits, trust};
+
+#[test]
+fn the_own_certificate_holds_the_configured_names_and_outlasts_a_renaming() {
+    let state = tempfile::tempdir().unwrap();
+    let named = |name: &str| config::Opcua {
+        hostnames: vec![name.into(), "fd00::5".into()],
+        ..settings()
+    };
+    let made = Identity::make(&named("gate.example"), "plant1", state.path()).unwrap();
+    assert!(made.certificate.holds("GATE.example") && made.certificate.holds("fd00:0::5"));
+    assert_eq!(made.application_uri, "urn:jumo-gateway:server:plant1");
+    assert!(made.certificate.expires.to_string().as_str() > "2056");
+    let key = fs::metadata(state.path().join("opcua/server.key")).unwrap();
+    assert_eq!(key.permissions().mode() & 0o777, 0o600);
+    let loaded = Identity::load(&named("renamed"), state.path())
+        .unwrap()
+        .unwrap();
+    assert_eq!(loaded.certificate.der, made.certificate.der);
+    fs::write(state.path().join("opcua/server.key"), "damaged").unwrap();
+    assert!(Identity::load(&settings(), state.path()).unwrap().is_none());
+}
+
+#[test]
+fn a_state_folder_that_cannot_be_written_gives_a_passing_certificate() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    assert!(Identity::load(&settings(), file.path()).unwrap().is_none());
+    assert!(Identity::make(&settings(), "plant1", file.path()).is_ok());
+}
+
+#[test]
+fn the_sites_certificate_may_be_a_chain_and_must_fit_its_key() {
+    let site = tempfile::tempdir().unwrap();
+    let pair = KeyPair {
+        cert_file: site.path().join("site.crt"),
+        key_file: site.path().join("site.key"),
+    };
+    let [(first, its_key), (second, other_key)] = &*IDENTITIES;
+    fs::write(
+        &pair.cert_file,
+        [&*first.certificate.der, &second.certificate.der].concat(),
+    )
+    .unwrap();
+    let load = |key| {
+        fs::write(&pair.key_file, key).unwrap();
+        let key_pair = Some(pair.clone());
+        Identity::load(
+            &config::Opcua {
+                key_pair,
+                ..settings()
+            },
+            site.path(),
+        )
+    };
+    assert_eq!(
+        load(its_key).unwrap().unwrap().certificate.der,
+        first.certificate.der
+    );
+    let error = format!("{:#}", load(other_key).err().unwrap());
+    assert!(
+        error.contains("site.crt") && error.contains("does not belong to the key"),
+        "{error}"
+    );
+}
+
+#[test]
+fn a_certificate_waits_is_trusted_and_is_revoked() {
+    let (state, client) = (tempfile::tempdir().unwrap(), identity(1).certificate);
+    let states = || {
+        Vec::from_iter(
+            trust::list(state.path())
+                .unwrap()
+                .iter()
+                .map(|each| each.trusted),
+        )
+    };
+    trust::keep_pending(state.path(), &client).unwrap();
+    assert_eq!(
+        (states(), trust::is_trusted(state.path(), &client)),
+        (vec![false], false)
+    );
+    for not_an_id in ["", "../x", "g"] {
+        assert!(trust::trust(state.path(), not_an_id).is_err());
+    }
+    trust::trust(state.path(), &client.id()[..6].to_uppercase()).unwrap();
+    assert_eq!(
+        (states(), trust::is_trusted(state.path(), &client)),
+        (vec![true], true)
+    );
+    trust::revoke(state.path(), &client.id()).unwrap();
+    assert_eq!(
+        (states(), trust::is_trusted(state.path(), &client)),
+        (vec![false], false)
+    );
+    trust::import(state.path(), &client.der).unwrap();
+    assert_eq!(states(), [true]);
+}
+
+#[test]
+fn only_so_many_certificates_wait() {
+    let (state, mut der) = (tempfile::tempdir().unwrap(), identity(1).certificate.der);
+    for variant in 0..limits::PENDING_CERTIFICATES as u8 + 5 {
+        *der.last_mut().unwrap() = variant;
+        trust::keep_pending(state.path(), &Certificate::from_der(&der).unwrap()).unwrap();
+    }
+    assert_eq!(
+        trust::list(state.path()).unwrap().len(),
+        limits::PENDING_CERTIFICATES
+    );
+}
+
+proptest! {
+    #![proptest_config(crate::testing::proptest_config())]
+
+    #[test]
+    fn a_damaged_certificate_is_refused_or_has_another_id(at: prop::sample::Index, flip in 1u8..) {
+        let sound = &IDENTITIES[1].0.certificate;
+        let mut der = sound.der.clone();
+        *at.get_mut(&mut der) ^= flip;
+        prop_assert!(!Certificate::from_file(&der).is_ok_and(|read| read.id() == sound.id()));
+        prop_assert!(Certificate::from_der(&der[..at.index(der.len())]).is_err());
+    }
+}

@@ -1,0 +1,376 @@
+use super::*;
+use crate::north::opcua::limits;
+use crate::tag::Reason;
+
+const VALUE: &str = "oven/loop/value";
+
+fn queue(queue_size: u32) -> MonitoringParameters {
+    MonitoringParameters {
+        queue_size,
+        sampling_interval: 1_000.0,
+        discard_oldest: true,
+        ..Default::default()
+    }
+}
+
+fn deadband(deadband_type: u32, deadband_value: f64) -> MonitoringParameters {
+    MonitoringParameters {
+        filter: ExtensionObject::from_message(DataChangeFilter {
+            trigger: DataChangeTrigger::StatusValue,
+            deadband_type,
+            deadband_value,
+        }),
+        ..queue(10)
+    }
+}
+
+impl Rig {
+    fn measure(&self, name: &str, numbers: impl IntoIterator<Item = u16>) {
+        numbers
+            .into_iter()
+            .for_each(|number| self.set(name, Value::Float(number.into())));
+    }
+}
+
+impl Client<'_> {
+    /// Gives the ids of a subscription and its item, past the first value.
+    async fn watch(&mut self, name: &str, parameters: MonitoringParameters) -> (u32, u32) {
+        let subscription = self.subscribe().await;
+        let item = self
+            .monitor(subscription, value_of(id_of(name)), parameters)
+            .await;
+        assert_eq!(self.notifications().await.0.len(), 1);
+        (subscription, item.monitored_item_id)
+    }
+
+    async fn heard(&mut self) -> Vec<(Option<f64>, u32)> {
+        let plain = |each: DataValue| {
+            (
+                each.value.as_ref().and_then(Variant::as_f64),
+                each.status().bits(),
+            )
+        };
+        self.notifications()
+            .await
+            .0
+            .into_iter()
+            .map(plain)
+            .collect()
+    }
+
+    async fn numbers(&mut self) -> Vec<f64> {
+        self.heard()
+            .await
+            .into_iter()
+            .filter_map(|(number, _)| number)
+            .collect()
+    }
+
+    async fn take_over(&mut self, id: u32) -> StatusCode {
+        let request = TransferSubscriptionsRequest {
+            request_header: self.header(),
+            subscription_ids: Some(vec![id]),
+            send_initial_values: true,
+        };
+        response!(TransferSubscriptions, self.ask(request).await)
+            .results
+            .unwrap()[0]
+            .status_code
+    }
+}
+
+#[tokio::test]
+async fn every_change_of_quality_is_heard_without_a_filter_or_a_queue() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    client.watch(VALUE, queue(0)).await;
+    rig.set_at(
+        VALUE,
+        Reading::uncertain(Value::Float(1.0), Reason::OverRange),
+        1,
+    );
+    rig.set_at(VALUE, Reading::bad(Reason::Offline), 2);
+    rig.set_at(VALUE, Reading::bad(Reason::Busy), 3);
+    rig.measure(VALUE, [1, 2, 3]);
+    let heard = [
+        (Some(1.0), 0x4094_0600),
+        (None, 0x8031_0000),
+        (None, 0x808D_0000),
+        (Some(3.0), 0),
+    ];
+    assert_eq!(client.heard().await, heard);
+}
+
+#[tokio::test]
+async fn changes_keep_their_times_when_they_crowd_or_the_clock_steps() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    let (subscription_id, monitored_item_id) = client.watch(VALUE, queue(1)).await;
+    let modify = ModifyMonitoredItemsRequest {
+        request_header: client.header(),
+        subscription_id,
+        timestamps_to_return: TimestampsToReturn::Source,
+        items_to_modify: Some(vec![MonitoredItemModifyRequest {
+            monitored_item_id,
+            requested_parameters: queue(10),
+        }]),
+    };
+    client.ask(modify).await;
+    let times = [
+        5_000,
+        1_800_000_000_000,
+        1_800_000_000_000,
+        1_800_000_000_001,
+        1_799_998_200_000,
+    ];
+    for (number, time) in (0u8..).zip(times) {
+        rig.set_at(VALUE, Reading::good(Value::Float(number.into())), time);
+    }
+    let heard = client.notifications().await.0;
+    let heard = heard.iter().map(|each| {
+        each.source_timestamp
+            .unwrap()
+            .as_chrono()
+            .timestamp_millis()
+    });
+    assert_eq!(Vec::from_iter(heard), times);
+}
+
+#[tokio::test]
+async fn a_full_queue_marks_where_it_lost_values() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    client.watch(VALUE, queue(2)).await;
+    rig.measure(VALUE, 1..=5);
+    assert_eq!(client.heard().await, [(Some(4.0), 0x480), (Some(5.0), 0)]);
+}
+
+#[tokio::test]
+async fn deadbands_hold_small_steps_back_and_odd_ones_are_refused() {
+    let rig = Rig::new();
+    let setpoint = "oven/loop/setpoint";
+    let (mut absolute, mut percent) = (rig.visit().await, rig.visit().await);
+    let (id, _) = absolute.watch(setpoint, deadband(1, 5.0)).await;
+    percent.watch(setpoint, deadband(2, 10.0)).await;
+    rig.measure(setpoint, [100, 104, 106, 119, 121]);
+    assert_eq!(absolute.numbers().await, [100.0, 106.0, 119.0]);
+    assert_eq!(percent.numbers().await, [100.0, 121.0]);
+    for (kind, band) in [
+        (1, -1.0),
+        (1, f64::NAN),
+        (2, 101.0),
+        (2, 5.0),
+        (u32::MAX, 1.0),
+    ] {
+        let result = absolute
+            .monitor(id, value_of(id_of(VALUE)), deadband(kind, band))
+            .await;
+        assert_eq!(result.status_code, StatusCode::BadDeadbandFilterInvalid);
+    }
+}
+
+#[tokio::test]
+async fn an_item_follows_its_tag_through_reloads() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    client.watch(VALUE, queue(10)).await;
+    rig.reload(Vec::new());
+    assert_eq!(
+        client.heard().await,
+        [(None, StatusCode::BadNodeIdUnknown.bits())]
+    );
+    rig.reload(vec![instrument(
+        "oven",
+        oven_tags().into_iter().rev().collect(),
+    )]);
+    rig.measure(VALUE, [7]);
+    assert_eq!(client.numbers().await, [7.0]);
+    rig.measure("oven/loop/setpoint", [1]);
+    rig.measure(VALUE, [8, 9]);
+    assert_eq!(client.numbers().await, [8.0, 9.0]);
+}
+
+#[tokio::test]
+async fn the_final_value_arrives_after_the_inbox_overflows() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    client.watch(VALUE, queue(1)).await;
+    rig.measure(VALUE, 0..=30_000);
+    assert_eq!(client.numbers().await, [30_000.0]);
+}
+
+#[tokio::test]
+async fn a_client_that_stops_asking_harms_no_other_and_is_told_in_the_end() {
+    let rig = Rig::new();
+    let (mut stalled, mut lively) = (rig.visit().await, rig.visit().await);
+    stalled.watch(VALUE, queue(1)).await;
+    lively.watch(VALUE, queue(1)).await;
+    for number in 0..45 {
+        rig.measure(VALUE, [number]);
+        assert_eq!(lively.numbers().await, [f64::from(number)]);
+        if number == 10 {
+            assert_eq!(stalled.numbers().await, [10.0]);
+        }
+    }
+    let last = response!(Publish, stalled.publish().await).notification_message;
+    let word = last.notification_data.unwrap().remove(0);
+    assert_eq!(
+        word.inner_as::<StatusChangeNotification>().unwrap().status,
+        StatusCode::BadTimeout
+    );
+    assert_eq!(
+        stalled.publish().await.response_header().service_result,
+        StatusCode::BadNoSubscription
+    );
+}
+
+#[tokio::test]
+async fn a_quiet_subscription_lives_on_keep_alives() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    client.watch(VALUE, queue(1)).await;
+    for _ in 0..40 {
+        let message = response!(Publish, client.publish().await).notification_message;
+        assert_eq!(
+            (message.sequence_number, message.notification_data),
+            (2, None)
+        );
+    }
+    rig.measure(VALUE, [1]);
+    assert_eq!(client.numbers().await, [1.0]);
+}
+
+#[tokio::test]
+async fn a_message_can_be_had_again_until_it_is_acknowledged() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    let (subscription_id, _) = client.watch(VALUE, queue(1)).await;
+    let again = RepublishRequest {
+        request_header: client.header(),
+        subscription_id,
+        retransmit_sequence_number: 1,
+    };
+    assert_eq!(client.status_of(again.clone()).await, StatusCode::Good);
+    let acknowledge = PublishRequest {
+        request_header: client.header(),
+        subscription_acknowledgements: Some(vec![SubscriptionAcknowledgement {
+            subscription_id,
+            sequence_number: 1,
+        }]),
+    };
+    client.send(acknowledge).await;
+    assert_eq!(
+        client.status_of(again).await,
+        StatusCode::BadMessageNotAvailable
+    );
+}
+
+#[tokio::test]
+async fn what_is_switched_off_is_silent_and_then_gives_the_current_value() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    let (subscription_id, item) = client.watch(VALUE, queue(1)).await;
+    let steps = [
+        (MonitoringMode::Disabled, true, 1, vec![]),
+        (MonitoringMode::Reporting, true, 1, vec![1.0]),
+        (MonitoringMode::Sampling, true, 2, vec![]),
+        (MonitoringMode::Reporting, false, 3, vec![]),
+        (MonitoringMode::Reporting, true, 3, vec![3.0]),
+    ];
+    for (monitoring_mode, publishing_enabled, number, heard) in steps {
+        let monitoring = SetMonitoringModeRequest {
+            request_header: client.header(),
+            subscription_id,
+            monitoring_mode,
+            monitored_item_ids: Some(vec![item]),
+        };
+        let publishing = SetPublishingModeRequest {
+            request_header: client.header(),
+            publishing_enabled,
+            subscription_ids: Some(vec![subscription_id]),
+        };
+        client.ask(monitoring).await;
+        client.ask(publishing).await;
+        rig.measure(VALUE, [number]);
+        assert_eq!(client.numbers().await, heard);
+    }
+}
+
+#[tokio::test]
+async fn only_its_user_can_take_a_subscription_over() {
+    let rig = Rig::new();
+    rig.measure(VALUE, [5]);
+    let mut first = rig.log_in("shift").await;
+    let (id, _) = first.watch(VALUE, queue(1)).await;
+    assert_eq!(
+        rig.log_in("guest").await.take_over(id).await,
+        StatusCode::BadUserAccessDenied
+    );
+    let mut second = rig.log_in("shift").await;
+    assert_eq!(second.take_over(id).await, StatusCode::Good);
+    assert_eq!(second.numbers().await, [5.0]);
+    let (id, _) = rig.visit().await.watch(VALUE, queue(1)).await;
+    assert_eq!(
+        rig.visit().await.take_over(id).await,
+        StatusCode::BadUserAccessDenied
+    );
+}
+
+#[tokio::test]
+async fn a_session_brings_its_subscriptions_to_a_new_connection() {
+    let rig = Rig::new();
+    let mut old = rig.visit().await;
+    old.watch(VALUE, queue(10)).await;
+    rig.shared.state.lock().disconnect(old.peer.channel, false);
+    rig.measure(VALUE, [1, 2]);
+    let mut new = rig.connect();
+    new.token = old.token.clone();
+    assert_eq!(new.standing().await, StatusCode::BadSecureChannelIdInvalid);
+    assert_eq!(
+        new.activate(ExtensionObject::null()).await,
+        StatusCode::Good
+    );
+    assert_eq!(new.numbers().await, [1.0, 2.0]);
+}
+
+#[tokio::test]
+async fn what_is_not_a_tag_is_read_at_intervals() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    client.watch("oven.DeviceHealth", queue(1)).await;
+    rig.set("oven/online", Value::Bool(false));
+    assert_eq!(client.numbers().await, [1.0]);
+    assert_eq!(client.numbers().await, [0.0; 0]);
+}
+
+#[tokio::test]
+async fn any_pace_is_revised_to_a_possible_one_and_subscriptions_have_a_limit() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    let intervals = [f64::NAN, f64::INFINITY, -1.0, 0.0, 1e300, 33.3]
+        .into_iter()
+        .cycle();
+    let counts = [0, 1, 7, u32::MAX, 3].into_iter().cycle();
+    for (number, (interval, count)) in
+        (0..=limits::SUBSCRIPTIONS_PER_SESSION).zip(intervals.zip(counts))
+    {
+        let request = CreateSubscriptionRequest {
+            request_header: client.header(),
+            requested_publishing_interval: interval,
+            requested_max_keep_alive_count: count,
+            requested_lifetime_count: count,
+            ..Default::default()
+        };
+        if number == limits::SUBSCRIPTIONS_PER_SESSION {
+            return assert_eq!(
+                client.status_of(request).await,
+                StatusCode::BadTooManySubscriptions
+            );
+        }
+        let revised = response!(CreateSubscription, client.ask(request).await);
+        let lifetime =
+            revised.revised_publishing_interval * f64::from(revised.revised_lifetime_count);
+        assert!((30.0..=3_600_000.0).contains(&lifetime), "{revised:?}");
+        assert!(revised.revised_lifetime_count >= 3 * revised.revised_max_keep_alive_count);
+    }
+}

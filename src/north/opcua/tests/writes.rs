@@ -1,0 +1,234 @@
+use super::*;
+use crate::tag::{Outcome, Verdict};
+
+const SETPOINT: &str = "oven/loop/setpoint";
+
+impl Client<'_> {
+    fn writing(&self, values: Vec<(&str, Variant)>) -> WriteRequest {
+        let write = |(name, value)| WriteValue {
+            node_id: id_of(name),
+            attribute_id: AttributeId::Value as u32,
+            index_range: NumericRange::None,
+            value: DataValue::new_now(value),
+        };
+        WriteRequest {
+            request_header: self.header(),
+            nodes_to_write: Some(values.into_iter().map(write).collect()),
+        }
+    }
+
+    /// Sends a request, and gives what the instrument was asked to hold.
+    async fn carry_out(
+        &mut self,
+        request: impl Into<RequestMessage>,
+        verdict: Verdict,
+    ) -> Vec<Value> {
+        self.send(request).await;
+        let finish = |job: Job| {
+            let value = job.value.clone();
+            job.finish(Outcome::failed(verdict, ""));
+            value
+        };
+        self.rig.line.0.lock().drain(..).map(finish).collect()
+    }
+
+    async fn results(&mut self) -> Vec<StatusCode> {
+        response!(Write, self.receive().await).results.unwrap()
+    }
+
+    pub(super) async fn write(&mut self, name: &str, value: impl Into<Variant>) -> StatusCode {
+        self.carry_out(self.writing(vec![(name, value.into())]), Verdict::Ok)
+            .await;
+        self.results().await[0]
+    }
+
+    async fn call(
+        &mut self,
+        object: &str,
+        action: &str,
+        arguments: Vec<Variant>,
+    ) -> (StatusCode, Vec<Value>) {
+        let request = CallRequest {
+            request_header: self.header(),
+            methods_to_call: Some(vec![CallMethodRequest {
+                object_id: id_of(object),
+                method_id: id_of(&format!("oven/program/{action}.Method")),
+                input_arguments: Some(arguments),
+            }]),
+        };
+        let sent = self.carry_out(request, Verdict::Ok).await;
+        (
+            response!(Call, self.receive().await).results.unwrap()[0].status_code,
+            sent,
+        )
+    }
+}
+
+#[tokio::test]
+async fn any_type_of_number_is_written_in_the_order_of_the_request() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    // The first is the very end of the range, which widening its bits would overshoot.
+    let values = [
+        Variant::Float(200.1),
+        Variant::Double(25.5),
+        Variant::Int64(7),
+    ];
+    let request = client.writing(values.map(|value| (SETPOINT, value)).into());
+    assert_eq!(
+        client.carry_out(request, Verdict::Ok).await,
+        [200.1, 25.5, 7.0].map(Value::Float)
+    );
+    assert_eq!(client.results().await, [StatusCode::Good; 3]);
+}
+
+#[tokio::test]
+async fn what_does_not_fit_never_reaches_the_line() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    let cases = [
+        (SETPOINT, Variant::from("25"), StatusCode::BadTypeMismatch),
+        (SETPOINT, Variant::from(true), StatusCode::BadTypeMismatch),
+        (
+            SETPOINT,
+            Variant::from(f32::NAN),
+            StatusCode::BadTypeMismatch,
+        ),
+        (
+            SETPOINT,
+            Variant::from(vec![1.0]),
+            StatusCode::BadTypeMismatch,
+        ),
+        (SETPOINT, Variant::Empty, StatusCode::BadTypeMismatch),
+        (SETPOINT, Variant::from(201), StatusCode::BadOutOfRange),
+        (
+            "oven/loop/value",
+            Variant::from(1),
+            StatusCode::BadNotWritable,
+        ),
+        (
+            "oven/loop/setpoint.EURange",
+            Variant::from(1),
+            StatusCode::BadNotWritable,
+        ),
+        (
+            "oven/nothing",
+            Variant::from(1),
+            StatusCode::BadNodeIdUnknown,
+        ),
+    ];
+    for (name, value, status) in cases {
+        assert_eq!(
+            client
+                .carry_out(client.writing(vec![(name, value)]), Verdict::Ok)
+                .await,
+            []
+        );
+        assert_eq!(client.results().await, [status]);
+    }
+}
+
+#[tokio::test]
+async fn each_outcome_has_its_status_code() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    let cases = [
+        (Verdict::Refused, StatusCode::BadRequestNotAllowed),
+        (Verdict::Busy, StatusCode::BadResourceUnavailable),
+        (Verdict::WearLimit, StatusCode::BadResourceUnavailable),
+        (Verdict::Offline, StatusCode::BadNoCommunication),
+        (Verdict::Expired, StatusCode::BadRequestTimeout),
+        (Verdict::Unconfirmed, StatusCode::BadTimeout),
+        (Verdict::Mismatch, StatusCode::BadDeviceFailure),
+    ];
+    for (verdict, status) in cases {
+        client
+            .carry_out(client.writing(vec![(SETPOINT, 1.into())]), verdict)
+            .await;
+        assert_eq!(client.results().await, [status]);
+    }
+}
+
+#[tokio::test]
+async fn a_write_waits_no_longer_than_its_client() {
+    let rig = Rig::new();
+    let client = rig.visit().await;
+    let mut request = client.writing(vec![(SETPOINT, 1.into())]);
+    request.request_header.timeout_hint = 2_000;
+    let before = Instant::now();
+    client.send(request).await;
+    let job = rig.line.0.lock().remove(0);
+    assert!(!job.has_expired(before + Duration::from_millis(1_999)));
+    assert!(job.has_expired(Instant::now() + Duration::from_secs(2)));
+}
+
+#[tokio::test]
+async fn actions_are_methods_and_variables() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    let started = client.call("oven/program", "start", vec![3.into()]).await;
+    assert_eq!(started, (StatusCode::Good, vec![Value::Int(3)]));
+    let skipped = client.call("oven", "next_segment", vec![]).await;
+    assert_eq!(skipped, (StatusCode::Good, vec![Value::Bool(true)]));
+    let refusals = [
+        (
+            "oven/program",
+            "start",
+            vec![],
+            StatusCode::BadArgumentsMissing,
+        ),
+        (
+            "oven/program",
+            "start",
+            vec!["x".into()],
+            StatusCode::BadInvalidArgument,
+        ),
+        (
+            "oven/program",
+            "next_segment",
+            vec![false.into()],
+            StatusCode::BadTooManyArguments,
+        ),
+        (
+            "oven/loop",
+            "next_segment",
+            vec![],
+            StatusCode::BadMethodInvalid,
+        ),
+    ];
+    for (object, action, arguments, status) in refusals {
+        assert_eq!(
+            client.call(object, action, arguments).await,
+            (status, vec![])
+        );
+    }
+    assert_eq!(
+        client.write("oven/program/start", 3).await,
+        StatusCode::Good
+    );
+    let read = client.read(value_of(id_of("oven/program/start"))).await;
+    assert_eq!(read.status(), StatusCode::BadNotReadable);
+}
+
+#[tokio::test]
+async fn a_viewer_is_denied_and_audited() {
+    let rig = Rig::new();
+    let mut viewer = rig.log_in("guest").await;
+    let rights = ReadValueId::new(id_of(SETPOINT), AttributeId::UserAccessLevel);
+    assert_eq!(viewer.read(rights).await.value, Some(Variant::Byte(5)));
+    assert_eq!(
+        viewer.write(SETPOINT, 1).await,
+        StatusCode::BadUserAccessDenied
+    );
+    let called = viewer.call("oven", "next_segment", vec![]).await;
+    assert_eq!(called, (StatusCode::BadUserAccessDenied, vec![]));
+    let audit = rig.shared.context.writer.audit(9);
+    assert_eq!(
+        Vec::from_iter(audit.iter().map(|each| (&*each.user, each.result))),
+        [("guest", Verdict::Denied); 2]
+    );
+    assert_eq!(
+        rig.log_in("shift").await.write(SETPOINT, 1).await,
+        StatusCode::Good
+    );
+}
