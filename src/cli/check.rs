@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::tags::columns;
+use super::control::text;
 use crate::south::line::{Forecast, LineSettings};
 
 #[derive(clap::Args)]
@@ -34,7 +34,7 @@ pub fn run(_args: Args, global: &super::Global) -> anyhow::Result<()> {
     }
     if !rows.is_empty() {
         let header = ["Line", "Port", "Speed", "Devices", "Load", "Shortest cycle"];
-        super::print(columns::align(header, rows) + "\n")?;
+        super::print(text::table(header, rows) + "\n")?;
     }
     let tags = config.devices.iter().map(|device| device.tags.len()).sum();
     super::print(format!(

@@ -3,7 +3,7 @@
 use super::endpoint::Endpoint;
 use super::top::{Unique, sections};
 use crate::source::{Item, Section, did_you_mean, fold};
-use crate::south::line::{Format, LineSettings, Parity, Port, Wiring};
+use crate::south::line::{Format, LineSettings, Port, Wiring};
 
 const KEYS: &[&str] = &[
     "name",
@@ -133,27 +133,20 @@ fn port(item: Item) -> Option<Port> {
 
 /// `8N1`, or as the instruments' menus have it: `8-1-none`.
 fn format(item: Item) -> Option<Format> {
-    let text = fold(item.text()?)
-        .replace("none", "n")
-        .replace("even", "e")
-        .replace("odd", "o");
-    let (data_bits, parity, stop_bits) = match *text.as_bytes() {
-        [data @ b'7'..=b'8', parity, stop @ b'1'..=b'2']
-        | [data @ b'7'..=b'8', stop @ b'1'..=b'2', parity] => (data - b'0', parity, stop - b'0'),
-        _ => (0, 0, 0),
-    };
-    let parity = match parity {
-        b'n' => Parity::None,
-        b'e' => Parity::Even,
-        b'o' => Parity::Odd,
-        _ => {
-            let what = "7 or 8 data bits, the parity N, E or O, and 1 or 2 stop bits";
-            return item.must_be(what, "write it as \"8N1\" or \"8E1\"");
+    let mut text = fold(item.text()?);
+    for (word, letter) in [("none", 'n'), ("even", 'e'), ("odd", 'o')] {
+        if let Some((before, after)) = text.split_once(word) {
+            let mut digits = before.chars().chain(after.chars());
+            text = digits
+                .next()
+                .into_iter()
+                .chain([letter])
+                .chain(digits)
+                .collect();
         }
-    };
-    Some(Format {
-        data_bits,
-        parity,
-        stop_bits,
-    })
+    }
+    let what = "7 or 8 data bits, the parity N, E or O, and 1 or 2 stop bits";
+    text.parse()
+        .ok()
+        .or_else(|| item.must_be(what, "write it as \"8N1\" or \"8E1\""))
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Usage;
-use super::tags::columns;
+use super::control::text;
 use crate::config::{self, Mistakes};
 use crate::source;
 use crate::south::Model;
@@ -63,7 +63,7 @@ fn list() -> String {
         ]
     };
     let rows = Model::builtin_names().filter_map(Model::builtin).map(row);
-    columns::align(
+    text::table(
         ["MODEL", "INSTRUMENT", "PROTOCOL", "ADDRESSES", "TAGS"],
         rows,
     )

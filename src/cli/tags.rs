@@ -1,10 +1,9 @@
 //! `tags`: every tag of the configuration, for people and for spreadsheets.
 
-pub mod columns;
-
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::control::text;
 use crate::config::{Config, MqttFormat, SHEET_COLUMNS};
 use crate::source::{duration_text, sheet};
 use crate::tag::{Cadence, TagSpec, TagTable, diagnostics};
@@ -95,7 +94,7 @@ fn list(config: &Config) -> String {
     let rows = owners
         .iter()
         .flat_map(|owner| owner.tags.iter().map(|spec| row(&owner.name, spec)));
-    columns::align(["TAG", "TYPE", "UNIT", "ACCESS", "NODEID", "TOPIC"], rows)
+    text::table(["TAG", "TYPE", "UNIT", "ACCESS", "NODEID", "TOPIC"], rows)
 }
 
 /// Lists disabled tags too: without their rows, reading the file back would enable them.
