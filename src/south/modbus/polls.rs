@@ -32,6 +32,7 @@ struct Member {
     /// `None` until it has been read on this connection.
     due: Option<Instant>,
     misses: u32,
+    was_ever_read: bool,
 }
 
 struct Block {
@@ -83,6 +84,7 @@ impl Polls {
                 process: spec.cadence == Cadence::Process,
                 due: None,
                 misses: 0,
+                was_ever_read: false,
             })
         };
         let mut members: Vec<_> = profile
@@ -158,7 +160,13 @@ impl Polls {
             period: block.period,
             process: block.process,
         };
-        self.blocks.iter().map(demand).collect()
+        // Reads that are only being tried out would show an overload that isn't coming.
+        let has_begun = self.blocks.iter().any(|block| block.answered);
+        let lasting = self
+            .blocks
+            .iter()
+            .filter(|block| block.answered || !has_begun);
+        lasting.map(demand).collect()
     }
 
     pub fn was_answered(&self, read: Read) -> bool {
@@ -201,6 +209,7 @@ impl Polls {
             } else {
                 block.due
             });
+            member.was_ever_read = true;
             let point = &self.profile.points[member.point];
             readings.push((
                 member.tag,
@@ -259,8 +268,18 @@ impl Polls {
 
     fn split(&mut self, read: Read, silent: bool, now: Instant) -> Readings {
         let values = self.values_in(read);
-        self.terrain.learn_failure(&values, silent, now);
-        let retry = self.terrain.retry_of(read).filter(|_| values.len() == 1);
+        let was_there = |member: &Member| member.was_ever_read && read.covers(member.span);
+        let may_pass = silent || self.members.iter().any(was_there);
+        if silent {
+            self.terrain.note_silence(now);
+        }
+        let retry = match values[..] {
+            [value] => Some(self.terrain.learn_refusal(value, may_pass)),
+            _ => {
+                self.terrain.learn_cuts(&values, silent);
+                None
+            }
+        };
         let mut readings = Vec::new();
         for member in self
             .members

@@ -10,7 +10,9 @@ use super::profile::{Profile, Table};
 
 /// LOGOSCREEN, section 5.
 const MAX_BITS: u16 = 256;
-const FIRST_RETRY: Duration = Duration::from_secs(10);
+/// A value that was never there is less likely to come than one that was is to come back.
+const SOON: Duration = Duration::from_secs(10);
+const LATER: Duration = Duration::from_secs(60);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 /// A silence may have been noise, so what it taught is tried again, ever more rarely.
 const FIRST_DOUBT: Duration = Duration::from_secs(600);
@@ -77,20 +79,24 @@ impl Terrain {
         self.refused.get(&place(value)).copied()
     }
 
-    /// The read that holds these sorted `values` was refused, or met with silence.
-    pub fn learn_failure(&mut self, values: &[Read], silent: bool, now: Instant) {
-        if silent {
-            self.doubt_at.get_or_insert(now + self.doubt_after);
-        }
-        if let [value] = values {
-            let retry = self
-                .retry_of(*value)
-                .map(|last| (last * 2).min(LONGEST_RETRY));
-            self.has_needless_cuts |= retry.is_none();
-            self.refused
-                .insert(place(*value), retry.unwrap_or(FIRST_RETRY));
-            return;
-        }
+    /// A silence may have been noise, so its lesson is not kept for ever.
+    pub fn note_silence(&mut self, now: Instant) {
+        self.doubt_at.get_or_insert(now + self.doubt_after);
+    }
+
+    /// The value is refused even alone. Gives the wait until its next try.
+    pub fn learn_refusal(&mut self, value: Read, may_pass: bool) -> Duration {
+        let first = if may_pass { SOON } else { LATER };
+        let retry = self
+            .retry_of(value)
+            .map(|last| (last * 2).min(LONGEST_RETRY));
+        self.has_needless_cuts |= retry.is_none();
+        self.refused.insert(place(value), retry.unwrap_or(first));
+        retry.unwrap_or(first)
+    }
+
+    /// The read that holds these sorted `values` failed, and is to be split.
+    pub fn learn_cuts(&mut self, values: &[Read], silent: bool) {
         let gaps = values
             .windows(2)
             .map(|pair| (self.unlisted_between(pair[0], pair[1]), place(pair[1])));
@@ -99,9 +105,12 @@ impl Terrain {
             // Each silence costs a time-out, so the gaps are not tried one by one.
             Some(_) if silent => self.cuts.extend(gaps.iter().map(|(_, after)| after)),
             Some((_, after_widest)) => self.cuts.extend([after_widest]),
-            None => self
-                .cuts
-                .extend(values.get(values.len() / 2).copied().map(place)),
+            None => {
+                // Halves find a limit on length best; quarters find many refused values sooner.
+                let parts = if self.refused.is_empty() { 2 } else { 4 };
+                let starts = values.chunks(values.len().div_ceil(parts).max(1)).skip(1);
+                self.cuts.extend(starts.map(|part| place(part[0])));
+            }
         }
     }
 

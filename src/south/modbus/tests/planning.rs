@@ -76,7 +76,7 @@ fn a_refused_value_is_unavailable_alone_and_no_read_cuts_a_value() {
         assert_eq!(reads, [(3, 0x2F, 10), (3, 0x3B, 30)], "{refusal}");
 
         rig.control("a refuse off");
-        rig.run_seconds(45.0);
+        rig.run_seconds(55.0);
         assert_eq!(rig.quality("a/channel3/value"), Quality::Good);
         assert_eq!(steady_reads(&mut rig), [(3, 0x2F, 42)]);
     }
