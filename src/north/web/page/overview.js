@@ -3,15 +3,14 @@
 import { get } from "./api.js";
 import { h, show } from "./dom.js";
 import { counted, figure, rounded, sentence, words } from "./format.js";
-import { card, empty, link, qualityPill, reading, statePill } from "./parts.js";
+import { card, empty, link, pill, qualityPill, reading, statePill } from "./parts.js";
 
 /** @import {Client, Device, Status, Tag} from "./api.js" */
 /** @import {Tone, View} from "./parts.js" */
 /** @typedef {{tone: Tone, subject: string, text: string, href: string}} Finding */
 
-const MAX_CARDS = 24;
+const MAX_CARDS = 23;
 const VALUES_ON_A_CARD = 4;
-const MAX_FINDINGS = 8;
 
 /** @returns {View} */
 export function overview() {
@@ -32,14 +31,14 @@ export function overview() {
     draw({ status, live }) {
       const found = live ? findings(status, clients) : [];
       const { devices } = status.summary;
+      const cards = status.devices.map((device) => deviceCard(device, measured, live));
       show(
         element,
         h("div", { class: "glance" }, verdict(status, found, live), tiles(status, live)),
-        h("div", { class: "devices" }, status.devices.map((each) => deviceCard(each, measured, live))),
+        h("div", { class: "devices" }, attention(found, live), cards),
         devices === 0 && empty("No instruments are configured. jumo-gateway scan finds them."),
         devices > MAX_CARDS &&
           empty(`${MAX_CARDS} of ${figure(devices)} instruments, the worst first. Lines lists them all.`),
-        found.length > 0 && card("Needs attention", null, findingList(found)),
       );
     },
   };
@@ -137,13 +136,17 @@ function tiles({ summary, lines, brokers, journal }, live) {
   ];
 }
 
-/** @param {Finding[]} found */
-function findingList(found) {
-  const rows = found.slice(0, MAX_FINDINGS).map(({ tone, subject, text, href }) =>
-    h("li", { class: tone }, h("a", { href }, subject), h("span", {}, sentence(text))),
+/**
+ * Always there and of one size, so that an alarm that comes and goes moves nothing else.
+ * @param {Finding[]} found
+ * @param {boolean} live
+ */
+function attention(found, live) {
+  const rows = found.map(({ tone, subject, text, href }) =>
+    h("li", { class: tone }, h("a", { href }, subject), h("p", {}, sentence(text))),
   );
-  const more = found.length > MAX_FINDINGS && h("a", { href: link("values", { only: "attention" }) }, "More");
-  return h("ul", { class: "findings" }, rows, more && h("li", { class: "idle" }, more));
+  const list = rows.length > 0 ? h("ul", { class: "findings" }, rows) : empty(live ? "Nothing." : "Not known.");
+  return card("Needs attention", null, list);
 }
 
 /**
@@ -152,7 +155,7 @@ function findingList(found) {
  * @param {boolean} live
  */
 function deviceCard(device, measured, live) {
-  const { name, title, line, address, online, signals } = device;
+  const { name, title, line, address, online, tags, signals } = device;
   const rows = measured
     .filter((tag) => tag.tag.startsWith(`${name}/`))
     .map((tag) => {
@@ -166,22 +169,28 @@ function deviceCard(device, measured, live) {
         hasNumber && reading(short, live),
       );
     });
-  const kinds = live ? [...new Set(signals.map(({ kind }) => words(kind)))] : [];
+  const kinds = [...new Set(signals.map(({ kind }) => words(kind)))];
+  const marks = [
+    online && tags.bad > 0 && pill("bad", `${tags.bad} bad`),
+    tags.uncertain > 0 && pill("warn", `${tags.uncertain} uncertain`),
+    ...kinds.map((kind) => pill("warn", kind)),
+  ];
   return h(
     "section",
     { class: "card device", "data-key": name },
     h(
       "header",
       {},
-      h("div", {}, h("h2", {}, name), h("p", {}, `${title} · ${line}${address === null ? "" : ` #${address}`}`)),
+      h("h2", {}, name),
       statePill(live, online, "Online", "Offline"),
+      h("p", {}, `${title} · ${line}${address === null ? "" : ` #${address}`}`),
     ),
     h("div", { class: "readings" }, rows),
     h(
       "footer",
       {},
       h("a", { href: link("values", { match: name }) }, "All values"),
-      kinds.map((kind) => h("span", { class: "pill warn" }, kind)),
+      live && marks,
     ),
   );
 }
