@@ -129,17 +129,32 @@ fn problems(status: &Status) -> String {
     add("stuck", status.stuck.as_deref());
     add("configuration", status.configuration_problem.as_deref());
     add("journal", status.journal.problem.as_deref());
+    let down = |is_up: Option<bool>, text: &'static str| (is_up == Some(false)).then_some(text);
     for line in &status.lines {
-        add(&format!("line {}", line.name), line.problem.as_deref());
+        let problem = line
+            .problem
+            .as_deref()
+            .or(down(line.connected, "the port is closed"));
+        add(&format!("line {}", line.name), problem);
     }
     for broker in &status.brokers {
-        add(
-            &format!("broker {}", broker.name),
-            broker.problem.as_deref(),
-        );
+        let problem = broker
+            .problem
+            .as_deref()
+            .or(down(broker.connected, "not connected"));
+        add(&format!("broker {}", broker.name), problem);
     }
     for device in &status.devices {
-        add(&device.name, device.problem.as_deref());
+        let not_good = device.tags.bad + device.tags.uncertain;
+        let values = format!(
+            "not good: {not_good} of its values; `read {}` shows which",
+            device.name
+        );
+        let problem = device
+            .problem
+            .as_deref()
+            .or(down(device.online, "it does not answer"));
+        add(&device.name, problem.or((not_good > 0).then_some(&values)));
         for signal in &device.signals {
             let what = format!("{} is on ({})", signal.path, signal.label);
             add(&device.name, Some(&what));

@@ -2,14 +2,18 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::process::Stdio;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
 
 use nix::sys::signal::{Signal, kill};
 use nix::sys::termios::{LocalFlags, tcgetattr};
-use nix::unistd::Pid;
+use nix::unistd::{Pid, Uid};
 use serde_json::{Value, json};
 
 use crate::support::{Process, Site, wait_for};
+
+const NOBODY: u32 = 65534;
 
 pub const PLANT: &str = r#"
 [[line]]
@@ -202,6 +206,45 @@ fn status_names_what_is_wrong_even_while_the_file_is_broken() {
         parts.iter().all(|part| report.contains(part)).then_some(())
     });
     assert_eq!(site.call(&["write", "kiln1/modbus_flag", "on"]).status, 2);
+}
+
+#[test]
+fn a_user_who_may_not_open_the_socket_is_told_so() {
+    let site = Site::new(PLANT);
+    let _gateway = site.run();
+    let set_mode =
+        |path, mode| fs::set_permissions(site.path(path), fs::Permissions::from_mode(mode));
+    set_mode("state/control.sock", 0).unwrap();
+    let mut read = site.command(&["read"]);
+    // No mode stops root, and another user may not reach the build's folder.
+    if Uid::effective().is_root() {
+        fs::copy(read.get_program(), site.path("program")).unwrap();
+        set_mode(".", 0o755).unwrap();
+        read = Command::new(site.path("program"));
+        read.args(["read", "-c"])
+            .arg(site.path("gateway.toml"))
+            .uid(NOBODY)
+            .gid(NOBODY);
+    }
+    // The copy is busy for as long as another test's child has inherited it.
+    let output = wait_for("the program to start", || read.output().ok());
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8_lossy(&output.stderr).contains("no permission to use"));
+}
+
+#[test]
+fn what_a_command_leaves_in_the_state_folder_is_its_owners() {
+    let site = Site::new(PLANT);
+    fs::create_dir(site.path("state")).unwrap();
+    if Uid::effective().is_root() {
+        fs::set_permissions(site.path("."), fs::Permissions::from_mode(0o755)).unwrap();
+        chown(site.path("state"), Some(NOBODY), Some(NOBODY)).unwrap();
+    }
+    assert_eq!(site.call(&["write", "kiln1/modbus_flag", "on"]).status, 1);
+    let owner = |path| site.path(path).metadata().unwrap().uid();
+    assert_eq!(owner("state/audit/refusals.jsonl"), owner("state"));
+    let record = fs::read_to_string(site.path("state/audit/refusals.jsonl")).unwrap();
+    assert!(!record.contains("nobody"), "{record}");
 }
 
 #[test]
