@@ -1,5 +1,6 @@
 """The web page, in headless Chromium."""
 
+import asyncio
 import contextlib
 import csv
 import json
@@ -8,10 +9,15 @@ import shutil
 import signal
 import threading
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from asyncua import Client
+from asyncua.crypto.cert_gen import setup_self_signed_certificate
+from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from conftest import PATIENCE, free_port
+from cryptography.x509.oid import ExtendedKeyUsageOID
 from playwright.sync_api import expect, sync_playwright
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -268,6 +274,37 @@ def test_a_line_shows_its_frames_and_a_broker_its_backlog(site, page):
     expect(row(page, "cloud")).to_contain_text(re.compile(r"Away.*[1-9].*samples"))
 
 
+def test_an_operator_trusts_and_revokes_an_opc_ua_client(site, page):
+    port = free_port()
+    plant = Plant(site, users=["operator"], more=f'[opcua]\nlisten = "127.0.0.1:{port}"\n')
+
+    async def read():
+        client = Client(f"opc.tcp://127.0.0.1:{port}", timeout=PATIENCE)
+        key, cert = site.folder / "client.pem", site.folder / "client.der"
+        names = {"organizationName": "Control room"}
+        uri, uses = client.application_uri, [ExtendedKeyUsageOID.CLIENT_AUTH]
+        await setup_self_signed_certificate(key, cert, uri, "localhost", uses, names)
+        await client.set_security(SecurityPolicyBasic256Sha256, str(cert), str(key))
+        async with client:
+            return await client.get_node("ns=2;s=kiln1/online").read_value()
+
+    def is_let_in():
+        # Playwright has this thread's event loop.
+        with ThreadPoolExecutor() as pool:
+            return pool.submit(asyncio.run, read()).exception() is None
+
+    assert not is_let_in()
+    page.goto(plant.url)
+    log_in(page, "operator")
+    expect(page.locator(".findings")).to_contain_text("1 client waiting for trust")
+    page.get_by_role("link", name="OPC UA").click()
+    for verb, state in [("Trust", "Trusted"), ("Revoke", "Waiting")]:
+        press(page, verb)
+        press(page, f"Confirm and {verb.lower()}")
+        expect(page.locator("tbody")).to_contain_text(state)
+        assert is_let_in() == (verb == "Trust")
+
+
 def test_every_view_fits_a_phone(site, page):
     plant = Plant(site)
     site.call("write", SETPOINT, "9999")
@@ -278,7 +315,8 @@ def test_every_view_fits_a_phone(site, page):
         page.reload()
         expect(page.locator(".pulse")).to_have_text("Live")
         sticking_out = """[...document.querySelectorAll("main *")]
-            .filter((each) => each.getBoundingClientRect().right > 360).map((each) => each.outerHTML)"""
+            .filter((each) => each.getBoundingClientRect().right > 360)
+            .map((each) => each.outerHTML)"""
         assert page.evaluate(sticking_out) == [], view
 
 

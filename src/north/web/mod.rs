@@ -7,6 +7,7 @@ mod guard;
 mod metrics;
 mod page;
 mod pattern;
+mod repeats;
 mod sessions;
 pub mod status;
 #[cfg(test)]
@@ -75,6 +76,7 @@ struct App {
     context: Context,
     door: Door,
     sessions: sessions::Sessions,
+    repeats: repeats::Repeats,
     /// Walks over every tag. Apart from `disk`, so that a long trend holds up no live value.
     memory: Workers,
     disk: Workers,
@@ -86,6 +88,7 @@ impl App {
     fn new(context: Context, door: Door) -> Arc<Self> {
         Arc::new(Self {
             sessions: sessions::Sessions::new(&context.name, door.tls),
+            repeats: repeats::Repeats::default(),
             context,
             door,
             memory: Workers::new(),

@@ -11,6 +11,7 @@ import { card, empty, link, pill, qualityPill, reading, statePill } from "./part
 
 const MAX_CARDS = 23;
 const VALUES_ON_A_CARD = 4;
+const CLIENTS_EVERY = 10;
 
 /** @returns {View} */
 export function overview() {
@@ -19,12 +20,15 @@ export function overview() {
   let measured = [];
   /** @type {Client[]} */
   let clients = [];
+  let loads = 0;
   return {
     element,
     devices: { limit: MAX_CARDS },
     async load(status) {
-      // Apart from the values, which must not wait for the disk.
-      get("opcua/clients").then((found) => (clients = found.clients), () => (clients = []));
+      // Not awaited: the values must not wait for the disk.
+      if (loads++ % CLIENTS_EVERY === 0) {
+        get("opcua/clients").then((found) => (clients = found.clients), () => (clients = []));
+      }
       const match = status.devices.map((device) => device.name).join();
       measured = (await get("tags", { match, only: "measured", per_device: VALUES_ON_A_CARD })).tags;
     },

@@ -66,7 +66,7 @@ export function tagView({ name, refresh }) {
     }));
     if (own !== pastLoads) return;
     past = found;
-    if (pastIsDue > 0) pastIsDue = Date.now() + (past.error ? 0 : Math.min(span / points, MINUTE));
+    if (pastIsDue > 0) pastIsDue = Date.now() + (past.error ? 0 : span / points);
     drawPast(tag);
   }
 

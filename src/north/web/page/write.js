@@ -111,8 +111,9 @@ function review(dialog, tag, value) {
  */
 async function write(dialog, tag, value) {
   dialog.replaceChildren(h("div", {}, heading(tag), h("p", { role: "status" }, "Waiting for the instrument…")));
+  const id = crypto.getRandomValues(new Uint32Array(4)).join("-");
   try {
-    const { result, value: held, message } = await send("POST", `tags/${tag.tag}`, { value });
+    const { result, value: held, message } = await send("POST", `tags/${tag.tag}`, { value, id });
     const details = [
       message && `${sentence(message)}.`,
       held !== undefined && !tag.action && `The instrument holds ${withUnit(tag, held)}.`,

@@ -155,6 +155,23 @@ async fn a_write_takes_three_forms_and_nothing_else() {
 }
 
 #[tokio::test]
+async fn a_request_that_comes_again_with_its_id_is_carried_out_once() {
+    let rig = Rig::new(&[]);
+    let server = open(&rig).await;
+    for (id, value) in [("a", 1), ("a", 1), ("b", 1), ("a", 2), ("a", 1)] {
+        let body = json!({"id": id, "value": value}).to_string();
+        let answer = server
+            .ask("POST /api/v1/tags/kiln1/program/start", &[JSON], &body)
+            .await;
+        assert_eq!(
+            answer.json(),
+            json!({"id": id, "result": "ok", "value": value})
+        );
+    }
+    assert_eq!(*rig.port.0.lock(), [1, 1, 2].map(Value::Int));
+}
+
+#[tokio::test]
 async fn status_metrics_and_healthz_follow_the_tags() {
     let rig = Rig::new(&[]);
     let server = open(&rig).await;
