@@ -68,12 +68,7 @@ impl Bus {
         }
         let requests = self.frame(now, bytes);
         if requests.is_empty() {
-            let garbage = Request::Modbus {
-                body: Vec::new(),
-                transaction: None,
-            };
-            let faults = self.rules.draw(None, &garbage, &mut self.random);
-            self.echo(now, bytes, &faults);
+            self.receive_garbage(now, bytes);
         }
         for (number, request) in requests.iter().enumerate() {
             let station = self
@@ -103,6 +98,16 @@ impl Bus {
                 (None, _) => {}
             }
         }
+    }
+
+    /// No instrument makes sense of these bytes, but an adapter may echo them.
+    pub(super) fn receive_garbage(&mut self, now: Instant, bytes: &[u8]) {
+        let garbage = Request::Modbus {
+            body: Vec::new(),
+            transaction: None,
+        };
+        let faults = self.rules.draw(None, &garbage, &mut self.random);
+        self.echo(now, bytes, &faults);
     }
 
     /// When `take_output` has something next.

@@ -4,6 +4,7 @@ import json
 import os
 import re
 import subprocess
+import time
 
 import pytest
 import serial
@@ -26,6 +27,7 @@ def mbpoll(site, address, register, kind, *rest, baud=19200, target=None):
     target = target or ["-m", "rtu", "-b", str(baud), "-P", "none", str(site.folder / "bus")]
     options = ["-1", "-0", "-o", "3", "-a", str(address), "-r", str(register), "-t", kind]
     command = ["mbpoll", *options, *target, *rest]
+    time.sleep(0.025)  # mbpoll knows nothing of the pause that the last reply needs.
     return subprocess.run(command, capture_output=True, text=True, check=False)
 
 

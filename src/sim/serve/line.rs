@@ -89,6 +89,7 @@ impl Line {
         let now = Instant::now();
         match self.socket.as_mut().map(Socket::read) {
             Some(Heard::Bytes(bytes)) => self.bus.receive(now, &bytes),
+            Some(Heard::AtOtherSpeed(bytes)) => self.bus.receive_garbage(now, &bytes),
             Some(Heard::NewMaster) => self.bus.disconnect(),
             Some(Heard::Gone) => {
                 tracing::warn!(

@@ -13,6 +13,7 @@ use crate::south::line::{LineSettings, Port};
 pub enum Heard {
     Nothing,
     Bytes(Vec<u8>),
+    AtOtherSpeed(Vec<u8>),
     NewMaster,
     Gone,
 }
@@ -123,9 +124,10 @@ impl Server {
         };
         let (data, answer) = telnet.receive(bytes);
         stream.write_all(&answer).ok();
-        if data.is_empty() || telnet.baud != self.baud {
-            return Heard::Nothing;
+        match data {
+            data if data.is_empty() => Heard::Nothing,
+            data if telnet.baud == self.baud => Heard::Bytes(data),
+            data => Heard::AtOtherSpeed(data),
         }
-        Heard::Bytes(data)
     }
 }

@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::termios::{SetArg, cfmakeraw, tcgetattr, tcsetattr};
-use tokio_serial::{DataBits, StopBits};
+use tokio_serial::{DataBits, SerialPort, StopBits};
 
 use super::port::Heard;
+use crate::south::line::transport::ioctl;
 use crate::south::line::{LineSettings, Parity};
 
 /// A link that a killed simulator left behind may by now lead to somebody else's terminal. This
@@ -27,7 +27,10 @@ struct Own {
     link: PathBuf,
     target: PathBuf,
     /// Held open, or our end would report a hang-up whenever no master is there.
-    _near_end: OwnedFd,
+    slave: OwnedFd,
+    /// The same end, as a handle that can read any speed that a master sets.
+    near_end: Box<dyn SerialPort>,
+    baud: u32,
 }
 
 impl Terminal {
@@ -40,18 +43,21 @@ impl Terminal {
         }
         match fs::symlink_metadata(path) {
             Ok(_) => Self::existing(path, line),
-            Err(_) => Self::create(path),
+            Err(_) => Self::create(path, line),
         }
     }
 
-    fn create(link: &Path) -> anyhow::Result<Self> {
+    fn create(link: &Path, line: &LineSettings) -> anyhow::Result<Self> {
         let pty = nix::pty::openpty(None, None)?;
-        let mut mode = tcgetattr(&pty.slave)?;
-        cfmakeraw(&mut mode);
-        tcsetattr(&pty.slave, SetArg::TCSANOW, &mode)?;
         fcntl(&pty.master, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
         let name = nix::unistd::ttyname(&pty.slave)?;
-        let target = PathBuf::from(name.to_string_lossy().replace("/dev/pts/", OURS));
+        let name = name.to_string_lossy();
+        let near_end = tokio_serial::new(&*name, line.baud)
+            .exclusive(false)
+            .open_native()?;
+        // Even a shared lock would keep the master out.
+        File::from(ioctl::duplicate(&near_end)?).unlock()?;
+        let target = PathBuf::from(name.replace("/dev/pts/", OURS));
         let folder = link.parent().map_or(Ok(()), fs::create_dir_all);
         let linked = folder.and_then(|()| symlink(&target, link));
         linked.context("cannot make a link there; give the line a port in a folder of your own")?;
@@ -60,7 +66,9 @@ impl Terminal {
             own: Some(Own {
                 link: link.to_owned(),
                 target,
-                _near_end: pty.slave,
+                near_end: Box::new(near_end),
+                baud: line.baud,
+                slave: pty.slave,
             }),
         })
     }
@@ -101,9 +109,20 @@ impl Terminal {
     }
 
     pub fn read(&mut self) -> Heard {
+        let mut is_in_step = true;
+        if let Some(own) = &self.own {
+            // A killed master's claim on the port would last as long as we hold the other end.
+            ioctl::allow_other_openers(own.slave.as_fd()).ok();
+            is_in_step = own
+                .near_end
+                .baud_rate()
+                .ok()
+                .is_none_or(|baud| baud == own.baud);
+        }
         let mut buffer = [0; 1024];
         match self.file.read(&mut buffer) {
-            Ok(length @ 1..) => Heard::Bytes(buffer[..length].to_vec()),
+            Ok(length @ 1..) if is_in_step => Heard::Bytes(buffer[..length].to_vec()),
+            Ok(length @ 1..) => Heard::AtOtherSpeed(buffer[..length].to_vec()),
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
