@@ -1,6 +1,81 @@
-#[derive(clap::Args)]
-pub struct Args {}
+//! `scan`: finds the instruments on a port, and prints a configuration for them.
 
-pub fn run(_args: Args, _global: &super::Global) -> anyhow::Result<()> {
-    anyhow::bail!("not built")
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::{Global, note, print};
+use crate::south::line::{Format, Port};
+use crate::south::scan::{self, Found, Live, Progress, Search, Site};
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+It only reads, and the configuration goes to standard output:
+  jumo-gateway scan /dev/ttyUSB0 > gateway.toml
+  jumo-gateway scan tcp://10.0.0.7:4001 --baud 38400 --addresses 1-64")]
+pub struct Args {
+    /// A serial port, or tcp://, rfc2217:// or modbus-tcp:// with host:port
+    port: Port,
+    /// Try only this baud rate
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(50..=4_000_000))]
+    baud: Option<u32>,
+    /// Try only this format, such as 8N1 or 8E1
+    #[arg(long, value_name = "F")]
+    format: Option<Format>,
+    /// The addresses to ask
+    #[arg(long, value_name = "A-B", default_value = "0-31", value_parser = addresses)]
+    addresses: RangeInclusive<u8>,
+}
+
+fn addresses(text: &str) -> Result<RangeInclusive<u8>, &'static str> {
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    match (first.trim().parse(), last.trim().parse()) {
+        (Ok(first), Ok(last)) if first <= last => Ok(first..=last),
+        _ => Err("expected one address or a rising range, within 0-255"),
+    }
+}
+
+/// Draws only on a terminal.
+struct Bar(ProgressBar);
+
+impl Progress for Bar {
+    fn asking(&mut self, done: u64, total: u64, what: &str) {
+        self.0.set_length(total);
+        self.0.set_position(done);
+        self.0.set_message(what.to_owned());
+    }
+
+    fn found(&mut self, instrument: &Found) {
+        self.0.suspend(|| note(&format!("found: {instrument}")));
+    }
+}
+
+pub fn run(args: Args, _global: &Global) -> anyhow::Result<()> {
+    let search = Search {
+        port: args.port,
+        baud: args.baud,
+        format: args.format,
+        addresses: args.addresses,
+    };
+    let style = ProgressStyle::with_template("{elapsed:>4} [{bar:30}] {wide_msg}")?;
+    let mut bar = Bar(ProgressBar::new(1).with_style(style.progress_chars("=> ")));
+    let findings = scan::scan(&search, &mut Live::default(), &mut bar);
+    bar.0.finish_and_clear();
+    let findings = findings?;
+    if findings.instruments.is_empty() {
+        anyhow::bail!(scan::advice(&search, &findings.seen));
+    }
+    let site = Site {
+        stable_names: Path::new("/dev/serial/by-id"),
+        has_state_dir: Path::new("/var/lib/jumo-gateway").is_dir() || nix::unistd::geteuid().is_root(),
+    };
+    print(scan::configuration(&findings, &site))?;
+    let (line, count) = (&findings.line, findings.instruments.len());
+    let (first, last) = (search.addresses.start(), search.addresses.end());
+    note(&format!(
+        "{count} found at {} baud, {}, among the addresses {first} to {last}",
+        line.baud, line.format
+    ));
+    Ok(())
 }

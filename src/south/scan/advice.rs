@@ -1,0 +1,76 @@
+//! What to tell the user whose scan found nothing.
+
+use super::{Search, plan};
+use super::talk::Seen;
+use crate::south::line::Port;
+
+pub fn advice(search: &Search, seen: &Seen) -> String {
+    if plan::sweeps(search).is_empty() {
+        return "no instrument can be reached with these options: Modbus needs 8 data bits and an \
+                address from 1, and a LOGOPRINT 9600 baud or less on a serial line"
+            .into();
+    }
+    let (saw, mut checks) = diagnosis(seen);
+    let (first, last) = (search.addresses.start(), search.addresses.end());
+    let more_addresses =
+        format!("the instrument's address: {first} to {last} were asked; try --addresses 0-255");
+    if (*first, *last) != (0, 255) {
+        checks.push(&more_addresses);
+    }
+    match search.port {
+        Port::Tcp(_) | Port::ModbusTcp(_) => checks.push(
+            "the baud rate and format set in the server, which a scan through this kind of port \
+             can't change, and that its mode fits tcp://, rfc2217:// or modbus-tcp://",
+        ),
+        _ if search.baud.is_some() || search.format.is_some() => {
+            checks.push("the baud rate and format: without --baud and --format all are tried");
+        }
+        _ => {}
+    }
+    let list: String = checks.iter().map(|check| format!("\n  - {check}")).collect();
+    format!("no instrument found on {}\n{saw}\nCheck:{list}", search.port)
+}
+
+fn diagnosis(seen: &Seen) -> (String, Vec<&'static str>) {
+    const POLARITY: &str = "that A and B are not swapped: makers differ on which is which";
+    let silent = vec![
+        "that the instrument is on, and that nothing is plugged into its setup socket",
+        POLARITY,
+        "that the adapter is of the instrument's kind (RS-232, RS-422 or RS-485), and on RS-232 \
+         and RS-422 that each side's transmit goes to the other's receive",
+    ];
+    let requests = seen.requests;
+    match &seen.most_bytes {
+        _ if seen.converter_answered => {
+            let saw = "The converter answers, and says that no instrument does.";
+            (saw.into(), silent)
+        }
+        _ if seen.unasked > 0 => (
+            format!("{} bytes came before anything was asked: the line is not quiet.", seen.unasked),
+            vec![
+                "that no other master, such as a PLC or a PC, is on the line",
+                "that this is the right port, and not another device's",
+                "the bias resistors of an RS-485 bus, and its screen",
+            ],
+        ),
+        Some((settings, count, sample)) => {
+            let sample: Vec<_> = sample.iter().map(|byte| format!("{byte:02X}")).collect();
+            let saw = format!(
+                "Garbage came back, most of it for {settings}: {count} bytes, starting {}.",
+                sample.join(" ")
+            );
+            let checks = vec![
+                "the baud rate and format in the instrument's menu",
+                POLARITY,
+                "that no two instruments have one address",
+                "the termination and bias resistors, and the ground wire",
+            ];
+            (saw, checks)
+        }
+        None if seen.echoes > 0 => (
+            "Only an echo of the requests came back: the adapter sends, and nothing answers.".into(),
+            [silent, vec!["that transmit and receive are not bridged"]].concat(),
+        ),
+        None => (format!("Silence: not one byte came back for {requests} requests."), silent),
+    }
+}

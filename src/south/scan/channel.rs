@@ -1,0 +1,58 @@
+//! The port and the clock, which tests replace.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+
+use crate::south::line::LineSettings;
+use crate::south::line::transport::{self, Wire};
+
+/// A serial server needs a moment to notice that its last client has gone.
+const REOPEN_GAP: Duration = Duration::from_millis(100);
+const REOPEN_TRIES: u32 = 10;
+
+pub trait Channel {
+    fn now(&self) -> Instant;
+    /// Closes the port first, if it is open.
+    fn open(&mut self, line: &LineSettings) -> anyhow::Result<()>;
+    fn send(&mut self, bytes: &[u8]) -> anyhow::Result<()>;
+    /// Appends the next bytes to arrive, and says how many; 0 at the deadline.
+    fn receive(&mut self, into: &mut Vec<u8>, deadline: Instant) -> anyhow::Result<usize>;
+}
+
+#[derive(Default)]
+pub struct Live(Option<Box<dyn Wire>>);
+
+impl Live {
+    fn wire(&mut self) -> anyhow::Result<&mut Box<dyn Wire>> {
+        self.0.as_mut().context("the port is not open")
+    }
+}
+
+impl Channel for Live {
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    fn open(&mut self, line: &LineSettings) -> anyhow::Result<()> {
+        if self.0.take().is_some() {
+            for _ in 1..REOPEN_TRIES {
+                std::thread::sleep(REOPEN_GAP);
+                self.0 = transport::open(line).ok();
+                if self.0.is_some() {
+                    return Ok(());
+                }
+            }
+        }
+        self.0 = Some(transport::open(line)?);
+        Ok(())
+    }
+
+    fn send(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        self.wire()?.send(bytes).context("lost the port")
+    }
+
+    fn receive(&mut self, into: &mut Vec<u8>, deadline: Instant) -> anyhow::Result<usize> {
+        self.wire()?.receive(into, deadline).context("lost the port")
+    }
+}

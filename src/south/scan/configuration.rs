@@ -1,0 +1,146 @@
+//! What a scan found, in words and as a configuration.
+
+use std::fmt;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::{Findings, Found, Identity};
+use crate::south::Model;
+use crate::south::line::Port;
+use crate::south::logoprint::Variant;
+
+/// What the configuration takes from the machine that it is for.
+pub struct Site<'a> {
+    /// Holds a link to each serial adapter, named after its serial number.
+    pub stable_names: &'a Path,
+    /// The default `state_dir` is there, or can be made.
+    pub has_state_dir: bool,
+}
+
+const SERVERS: &str = r#"
+# Encrypted. A client is let in after `jumo-gateway cert trust`, and may read without a login.
+[opcua]
+listen = "0.0.0.0:4840"
+# allow_insecure = true   # adds an endpoint without security
+
+# To reach the page from other machines, listen on 0.0.0.0 and add a [[user]].
+[web]
+listen = "127.0.0.1:8080"
+
+# [[mqtt]]
+# url = "mqtt://localhost:1883"
+"#;
+
+pub fn configuration(findings: &Findings, site: &Site) -> String {
+    let line = &findings.line;
+    let mut lines = vec![
+        "# Made by `jumo-gateway scan`. After a change, try it with `jumo-gateway check`.".into(),
+        "# Nothing can be written to an instrument until its `writable` lists the tag.\n".into(),
+        "[gateway]\nname = \"plant1\"   # part of every MQTT topic".into(),
+    ];
+    if !site.has_state_dir {
+        let key = "state_dir = \"state\"   # beside this file; take it out for the service";
+        lines.push(key.into());
+    }
+    lines.push(format!("\n[[line]]\nname = \"{}\"", line.name));
+    let port = match &line.port {
+        Port::Serial(path) => Port::Serial(lasting_name(path, site.stable_names)),
+        other => other.clone(),
+    };
+    lines.push(format!("port = {}", toml::Value::from(port.to_string())));
+    if matches!(port, Port::Tcp(_) | Port::ModbusTcp(_)) {
+        lines.push("# A scan can't see the server's baud rate and format: put them here.".into());
+    }
+    lines.push(format!("baud = {}\nformat = \"{}\"", line.baud, line.format));
+    lines.push(match findings.instruments[..] {
+        [Found { address: None, .. }] => "wiring = \"rs232\"".into(),
+        _ => "wiring = \"rs485\"   # works on any wiring; \"rs422\" may need shorter pauses".into(),
+    });
+    if findings.seen.unasked > 0 {
+        lines.push("# The line was not quiet before the scan. Is another master on it?".into());
+    }
+    for found in &findings.instruments {
+        lines.push(format!("\n# {found}"));
+        lines.extend(device(found, &line.name));
+    }
+    lines.join("\n") + "\n" + SERVERS
+}
+
+fn device(found: &Found, line: &str) -> Vec<String> {
+    let (stem, model) = match found.identity {
+        Identity::Logoscreen => ("logoscreen", "logoscreen"),
+        Identity::Logoscreen500 => ("logoscreen", "logoscreen-500"),
+        Identity::Imago500 => ("imago", "imago-500"),
+        Identity::Logoprint(variant) => ("logoprint", variant.unwrap_or(Variant::C200).name()),
+        Identity::UnknownModbus => ("device", ""),
+    };
+    let number = found.address.map(|address| address.to_string());
+    let mut keys = vec![
+        "[[device]]".to_owned(),
+        format!("name = \"{stem}{}\"", number.as_deref().unwrap_or_default()),
+        format!("line = \"{line}\""),
+        match found.identity {
+            Identity::UnknownModbus => "profile = \"own.toml\"".into(),
+            _ => format!("model = \"{model}\""),
+        },
+    ];
+    keys.extend(number.map(|number| format!("address = {number}")));
+    match found.jbus {
+        Some(true) => keys.push("protocol = \"jbus\"".into()),
+        None => keys.push("# protocol = \"jbus\"   # if it is set so; the lock hides it".into()),
+        Some(false) => {}
+    }
+    if found.locked {
+        keys.push("# password = 1234   # its tags say `locked` until this is its own".into());
+    }
+    let usual = Model::builtin(model).map(|model| model.default_timeout());
+    if usual.is_some_and(|usual| found.reply_time > usual * 2 / 3) {
+        let (took, wanted) = (found.reply_time.as_millis(), found.reply_time.as_secs() + 2);
+        keys.push(format!("timeout = \"{wanted}s\"   # it took {took} ms to answer"));
+    }
+    if found.identity == Identity::UnknownModbus {
+        let help = "Name one of `jumo-gateway profile list` as its model, or write a profile:";
+        keys.insert(0, help.into());
+        keys.iter_mut().for_each(|key| key.insert_str(0, "# "));
+    }
+    keys
+}
+
+/// `/dev/ttyUSB0` may be another adapter after the next start.
+fn lasting_name(path: &Path, stable_names: &Path) -> PathBuf {
+    let is_link = path.is_symlink();
+    let real = fs::canonicalize(path).ok().filter(|_| !is_link);
+    let links = fs::read_dir(stable_names).into_iter().flatten().flatten();
+    let links = links.map(|entry| entry.path());
+    let stable = links.filter(|link| real.is_some() && fs::canonicalize(link).ok() == real);
+    let absolute = || std::path::absolute(path).unwrap_or_else(|_| path.into());
+    stable.min().unwrap_or_else(absolute)
+}
+
+/// One line. The instrument's own words are quoted, with every control character escaped.
+impl fmt::Display for Found {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.identity {
+            Identity::Logoscreen => "LOGOSCREEN",
+            Identity::Logoscreen500 if self.jbus.is_none() => "Probably a LOGOSCREEN 500",
+            Identity::Logoscreen500 => "LOGOSCREEN 500",
+            Identity::Imago500 => "Probably an IMAGO 500",
+            Identity::Logoprint(Some(variant)) => variant.title(),
+            Identity::Logoprint(None) => "LOGOPRINT C200 or C240",
+            Identity::UnknownModbus => "Unknown Modbus device",
+        })?;
+        match self.address {
+            Some(address) => write!(f, " at address {address}")?,
+            None => f.write_str(" on RS-232")?,
+        }
+        let details = [
+            self.name.as_ref().map(|name| format!("named {name:?}")),
+            self.version.as_ref().map(|it| format!("software {it:?}")),
+            (self.jbus == Some(true)).then(|| "set to Jbus".into()),
+            self.locked.then(|| "locked by a password".into()),
+            (self.identity == Identity::Logoprint(None))
+                .then(|| "which would not show its ranges; is someone at its keys?".into()),
+        ];
+        details.iter().flatten().try_for_each(|it| write!(f, ", {it}"))
+    }
+}

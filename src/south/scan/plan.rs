@@ -1,0 +1,130 @@
+//! Which settings to try, likeliest first.
+
+use std::ops::RangeInclusive;
+
+use super::Search;
+use crate::south::line::{Format, LineSettings, Parity, Port};
+use crate::south::logoprint;
+
+/// Each with how unlikely it is; a setting's two numbers add up.
+const MODBUS_BAUDS: [(u32, u32); 3] = [(9600, 0), (38400, 1), (19200, 2)];
+const MODBUS_FORMATS: [(Format, u32); 4] = [
+    (format(8, Parity::None, 1), 0),
+    (format(8, Parity::Even, 1), 3),
+    (format(8, Parity::Odd, 1), 6),
+    (format(8, Parity::None, 2), 6),
+];
+const LOGOPRINT_BAUDS: [(u32, u32); 7] = [
+    (9600, 0),
+    (4800, 4),
+    (2400, 5),
+    (1200, 5),
+    (600, 9),
+    (300, 9),
+    (150, 10),
+];
+/// A receiver looks at the first stop bit only, so these reach the formats with two as well.
+const LOGOPRINT_FORMATS: [(Format, u32); 6] = [
+    (format(8, Parity::None, 1), 0),
+    (format(7, Parity::Even, 1), 4),
+    (format(8, Parity::Even, 1), 5),
+    (format(7, Parity::Odd, 1), 7),
+    (format(8, Parity::Odd, 1), 7),
+    (format(7, Parity::None, 2), 9),
+];
+
+const fn format(data_bits: u8, parity: Parity, stop_bits: u8) -> Format {
+    Format {
+        data_bits,
+        parity,
+        stop_bits,
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Modbus,
+    Logoprint,
+}
+
+#[derive(Debug, Clone)]
+pub struct Sweep {
+    pub protocol: Protocol,
+    pub line: LineSettings,
+    /// May be empty for a LOGOPRINT, which is also asked without an address.
+    pub addresses: RangeInclusive<u8>,
+}
+
+impl Sweep {
+    pub fn requests(&self) -> u64 {
+        self.addresses.len() as u64 + u64::from(self.protocol == Protocol::Logoprint)
+    }
+}
+
+pub fn sweeps(search: &Search) -> Vec<Sweep> {
+    // These servers keep the serial settings to themselves.
+    let is_fixed = matches!(search.port, Port::Tcp(_) | Port::ModbusTcp(_));
+    let usual = LineSettings::new("line1", search.port.clone());
+    let baud = search.baud.or(is_fixed.then_some(usual.baud));
+    let format = search.format.or(is_fixed.then_some(usual.format));
+    let (first, last) = (*search.addresses.start(), *search.addresses.end());
+    let mut ranked = Vec::new();
+    let mut add = |protocol, bauds: &[(u32, u32)], formats: &[(Format, u32)], addresses| {
+        for (baud, unlikely_baud) in narrowed(bauds, baud) {
+            for (format, unlikely_format) in narrowed(formats, format) {
+                let sweep = Sweep {
+                    protocol,
+                    line: LineSettings {
+                        baud,
+                        format,
+                        ..usual.clone()
+                    },
+                    addresses: RangeInclusive::clone(addresses),
+                };
+                ranked.push((unlikely_baud + unlikely_format, sweep));
+            }
+        }
+    };
+    // Address 0 is Modbus's broadcast.
+    let (modbus, ascii) = (first.max(1)..=last, first..=last.min(*logoprint::ADDRESSES.end()));
+    if format.is_none_or(|format| format.data_bits == 8) && !modbus.is_empty() {
+        add(Protocol::Modbus, &MODBUS_BAUDS, &MODBUS_FORMATS, &modbus);
+    }
+    let is_too_fast = baud.is_some_and(|baud| baud > LOGOPRINT_BAUDS[0].0);
+    if !is_too_fast && !matches!(search.port, Port::ModbusTcp(_)) {
+        add(Protocol::Logoprint, &LOGOPRINT_BAUDS, &LOGOPRINT_FORMATS, &ascii);
+    }
+    ranked.sort_by_key(|(unlikely, _)| *unlikely);
+    ranked.into_iter().map(|(_, sweep)| sweep).collect()
+}
+
+/// The user's choice in place of the list. One that the list lacks is the least likely of all.
+fn narrowed<T: Copy + PartialEq>(list: &[(T, u32)], chosen: Option<T>) -> Vec<(T, u32)> {
+    match chosen {
+        None => list.to_vec(),
+        Some(chosen) if list.iter().any(|(each, _)| *each == chosen) => vec![(chosen, 0)],
+        Some(chosen) => vec![(chosen, 100)],
+    }
+}
+
+/// One quick question at each likely setting, for the instrument that stands at the first address
+/// or alone on RS-232. An answer saves the sweeps of all the settings before.
+pub fn glances(sweeps: &[Sweep]) -> Vec<Sweep> {
+    let glance = |sweep: &Sweep| {
+        let first = *sweep.addresses.start();
+        let addresses = match sweep.protocol {
+            Protocol::Modbus => first..=first,
+            Protocol::Logoprint => RangeInclusive::new(1, 0),
+        };
+        Sweep {
+            addresses,
+            ..sweep.clone()
+        }
+    };
+    let is_likely = |sweep: &&Sweep| {
+        let has_first_format = sweeps.first().is_some_and(|it| it.line.format == sweep.line.format);
+        sweep.protocol == Protocol::Modbus || has_first_format
+    };
+    let glances = sweeps.iter().filter(|_| sweeps.len() > 1).filter(is_likely);
+    glances.map(glance).collect()
+}
