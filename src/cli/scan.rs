@@ -68,7 +68,8 @@ pub fn run(args: Args, _global: &Global) -> anyhow::Result<()> {
     }
     let site = Site {
         stable_names: Path::new("/dev/serial/by-id"),
-        has_state_dir: Path::new("/var/lib/jumo-gateway").is_dir() || nix::unistd::geteuid().is_root(),
+        has_state_dir: Path::new("/var/lib/jumo-gateway").is_dir()
+            || nix::unistd::geteuid().is_root(),
     };
     print(scan::configuration(&findings, &site))?;
     let (line, count) = (&findings.line, findings.instruments.len());

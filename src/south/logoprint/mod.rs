@@ -15,6 +15,9 @@ mod table;
 mod task;
 pub(super) mod text;
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! What to tell the user whose scan found nothing.
 
-use super::{Search, plan};
 use super::talk::Seen;
+use super::{Search, plan};
 use crate::south::line::Port;
 
 pub fn advice(search: &Search, seen: &Seen) -> String {
@@ -27,8 +27,14 @@ pub fn advice(search: &Search, seen: &Seen) -> String {
         }
         _ => {}
     }
-    let list: String = checks.iter().map(|check| format!("\n  - {check}")).collect();
-    format!("no instrument found on {}\n{saw}\nCheck:{list}", search.port)
+    let list: String = checks
+        .iter()
+        .map(|check| format!("\n  - {check}"))
+        .collect();
+    format!(
+        "no instrument found on {}\n{saw}\nCheck:{list}",
+        search.port
+    )
 }
 
 fn diagnosis(seen: &Seen) -> (String, Vec<&'static str>) {
@@ -46,7 +52,10 @@ fn diagnosis(seen: &Seen) -> (String, Vec<&'static str>) {
             (saw.into(), silent)
         }
         _ if seen.unasked > 0 => (
-            format!("{} bytes came before anything was asked: the line is not quiet.", seen.unasked),
+            format!(
+                "{} bytes came before anything was asked: the line is not quiet.",
+                seen.unasked
+            ),
             vec![
                 "that no other master, such as a PLC or a PC, is on the line",
                 "that this is the right port, and not another device's",
@@ -68,9 +77,13 @@ fn diagnosis(seen: &Seen) -> (String, Vec<&'static str>) {
             (saw, checks)
         }
         None if seen.echoes > 0 => (
-            "Only an echo of the requests came back: the adapter sends, and nothing answers.".into(),
+            "Only an echo of the requests came back: the adapter sends, and nothing answers."
+                .into(),
             [silent, vec!["that transmit and receive are not bridged"]].concat(),
         ),
-        None => (format!("Silence: not one byte came back for {requests} requests."), silent),
+        None => (
+            format!("Silence: not one byte came back for {requests} requests."),
+            silent,
+        ),
     }
 }

@@ -53,6 +53,8 @@ impl Channel for Live {
     }
 
     fn receive(&mut self, into: &mut Vec<u8>, deadline: Instant) -> anyhow::Result<usize> {
-        self.wire()?.receive(into, deadline).context("lost the port")
+        self.wire()?
+            .receive(into, deadline)
+            .context("lost the port")
     }
 }

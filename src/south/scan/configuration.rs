@@ -51,7 +51,10 @@ pub fn configuration(findings: &Findings, site: &Site) -> String {
     if matches!(port, Port::Tcp(_) | Port::ModbusTcp(_)) {
         lines.push("# A scan can't see the server's baud rate and format: put them here.".into());
     }
-    lines.push(format!("baud = {}\nformat = \"{}\"", line.baud, line.format));
+    lines.push(format!(
+        "baud = {}\nformat = \"{}\"",
+        line.baud, line.format
+    ));
     lines.push(match findings.instruments[..] {
         [Found { address: None, .. }] => "wiring = \"rs232\"".into(),
         _ => "wiring = \"rs485\"   # works on any wiring; \"rs422\" may need shorter pauses".into(),
@@ -96,7 +99,9 @@ fn device(found: &Found, line: &str) -> Vec<String> {
     let usual = Model::builtin(model).map(|model| model.default_timeout());
     if usual.is_some_and(|usual| found.reply_time > usual * 2 / 3) {
         let (took, wanted) = (found.reply_time.as_millis(), found.reply_time.as_secs() + 2);
-        keys.push(format!("timeout = \"{wanted}s\"   # it took {took} ms to answer"));
+        keys.push(format!(
+            "timeout = \"{wanted}s\"   # it took {took} ms to answer"
+        ));
     }
     if found.identity == Identity::UnknownModbus {
         let help = "Name one of `jumo-gateway profile list` as its model, or write a profile:";
@@ -141,6 +146,9 @@ impl fmt::Display for Found {
             (self.identity == Identity::Logoprint(None))
                 .then(|| "which would not show its ranges; is someone at its keys?".into()),
         ];
-        details.iter().flatten().try_for_each(|it| write!(f, ", {it}"))
+        details
+            .iter()
+            .flatten()
+            .try_for_each(|it| write!(f, ", {it}"))
     }
 }

@@ -39,11 +39,14 @@ fn ask(
 /// the recorder's buffer.
 pub fn glance(talk: &mut Talk) -> anyhow::Result<bool> {
     talk.step(None);
-    Ok(ask(talk, None, KNOCK, SHORT_WAIT)?.is_some() || ask(talk, None, KNOCK, SHORT_WAIT)?.is_some())
+    Ok(ask(talk, None, KNOCK, SHORT_WAIT)?.is_some()
+        || ask(talk, None, KNOCK, SHORT_WAIT)?.is_some())
 }
 
 pub fn sweep(talk: &mut Talk, addresses: RangeInclusive<u8>) -> anyhow::Result<Vec<Found>> {
-    if glance(talk)? && let Some(alone) = identify(talk, None)? {
+    if glance(talk)?
+        && let Some(alone) = identify(talk, None)?
+    {
         return Ok(vec![alone]);
     }
     let mut asked = Vec::new();
@@ -126,7 +129,9 @@ fn identify(talk: &mut Talk, address: Option<u8>) -> anyhow::Result<Option<Found
     let name = match read(Query::InstrumentName)? {
         None => return Ok(None),
         // It fits any request, so it may be a neighbour's late one, but hardly twice.
-        Some(Answer::Error(NOT_ACTIVE)) if read(Query::InstrumentName)?.is_none() => return Ok(None),
+        Some(Answer::Error(NOT_ACTIVE)) if read(Query::InstrumentName)?.is_none() => {
+            return Ok(None);
+        }
         answer => words(answer),
     };
     let mut variant = None;

@@ -100,7 +100,9 @@ pub fn scan(
             Protocol::Logoprint => logoprint::glance(&mut talk)?,
         };
         if is_answered {
-            sweeps.sort_by_key(|sweep| (sweep.protocol != glance.protocol, sweep.line != glance.line));
+            sweeps.sort_by_key(|sweep| {
+                (sweep.protocol != glance.protocol, sweep.line != glance.line)
+            });
             break;
         }
     }

@@ -68,7 +68,9 @@ fn sweep_wait(talk: &Talk) -> Duration {
 pub fn glance(talk: &mut Talk, unit: u8) -> anyhow::Result<bool> {
     talk.step(Some(unit));
     let exchange = exchange(talk, unit, false, GROUP);
-    let reply = talk.ask(exchange.request(), SHORT_WAIT, |bytes| reply_in(&exchange, bytes))?;
+    let reply = talk.ask(exchange.request(), SHORT_WAIT, |bytes| {
+        reply_in(&exchange, bytes)
+    })?;
     Ok(reply.is_some())
 }
 
@@ -90,13 +92,17 @@ pub fn sweep(talk: &mut Talk, addresses: RangeInclusive<u8>) -> anyhow::Result<V
     // Behind a converter, a reply to an early address may still be queued.
     loop {
         let is_answered = |log: &[u8]| open.iter().any(|(_, it)| reply_in(it, log).is_some());
-        talk.linger(talk.now() + LONG_WAIT, |log| open.is_empty() || is_answered(log))?;
+        talk.linger(talk.now() + LONG_WAIT, |log| {
+            open.is_empty() || is_answered(log)
+        })?;
         if !collect(talk, &mut open, &mut present) {
             break;
         }
     }
     for (unit, exchange) in open.iter().filter(|(unit, _)| garbled.contains(unit)) {
-        let reply = talk.ask(exchange.request(), SHORT_WAIT, |bytes| reply_in(exchange, bytes))?;
+        let reply = talk.ask(exchange.request(), SHORT_WAIT, |bytes| {
+            reply_in(exchange, bytes)
+        })?;
         present.extend(reply.map(|_| *unit));
     }
     present.sort_unstable();
@@ -204,16 +210,24 @@ fn recorder(reply: &Reply) -> Option<Identity> {
         return None;
     };
     let is_it = |(group, name, _): &(u8, &str, Identity)| {
-        let has_name = data.get(4..).is_some_and(|rest| rest.starts_with(name.as_bytes()));
+        let has_name = data
+            .get(4..)
+            .is_some_and(|rest| rest.starts_with(name.as_bytes()));
         data.starts_with(&[0, *group]) && has_name
     };
-    RECORDERS.into_iter().find(is_it).map(|(.., identity)| identity)
+    RECORDERS
+        .into_iter()
+        .find(is_it)
+        .map(|(.., identity)| identity)
 }
 
 fn text(reply: &Reply) -> Option<String> {
     let Reply::Data(data) = reply else {
         return None;
     };
-    let latin1 = data.iter().take_while(|byte| **byte != 0).map(|byte| char::from(*byte));
+    let latin1 = data
+        .iter()
+        .take_while(|byte| **byte != 0)
+        .map(|byte| char::from(*byte));
     Some(latin1.collect::<String>().trim_end().to_owned())
 }

@@ -86,13 +86,21 @@ pub fn sweeps(search: &Search) -> Vec<Sweep> {
         }
     };
     // Address 0 is Modbus's broadcast.
-    let (modbus, ascii) = (first.max(1)..=last, first..=last.min(*logoprint::ADDRESSES.end()));
+    let (modbus, ascii) = (
+        first.max(1)..=last,
+        first..=last.min(*logoprint::ADDRESSES.end()),
+    );
     if format.is_none_or(|format| format.data_bits == 8) && !modbus.is_empty() {
         add(Protocol::Modbus, &MODBUS_BAUDS, &MODBUS_FORMATS, &modbus);
     }
     let is_too_fast = baud.is_some_and(|baud| baud > LOGOPRINT_BAUDS[0].0);
     if !is_too_fast && !matches!(search.port, Port::ModbusTcp(_)) {
-        add(Protocol::Logoprint, &LOGOPRINT_BAUDS, &LOGOPRINT_FORMATS, &ascii);
+        add(
+            Protocol::Logoprint,
+            &LOGOPRINT_BAUDS,
+            &LOGOPRINT_FORMATS,
+            &ascii,
+        );
     }
     ranked.sort_by_key(|(unlikely, _)| *unlikely);
     ranked.into_iter().map(|(_, sweep)| sweep).collect()
@@ -122,7 +130,9 @@ pub fn glances(sweeps: &[Sweep]) -> Vec<Sweep> {
         }
     };
     let is_likely = |sweep: &&Sweep| {
-        let has_first_format = sweeps.first().is_some_and(|it| it.line.format == sweep.line.format);
+        let has_first_format = sweeps
+            .first()
+            .is_some_and(|it| it.line.format == sweep.line.format);
         sweep.protocol == Protocol::Modbus || has_first_format
     };
     let glances = sweeps.iter().filter(|_| sweeps.len() > 1).filter(is_likely);

@@ -151,7 +151,11 @@ impl<'a> Talk<'a> {
     }
 
     /// Waits for late replies, unless `is_enough` is content with the log before.
-    pub fn linger(&mut self, until: Instant, is_enough: impl Fn(&[u8]) -> bool) -> anyhow::Result<()> {
+    pub fn linger(
+        &mut self,
+        until: Instant,
+        is_enough: impl Fn(&[u8]) -> bool,
+    ) -> anyhow::Result<()> {
         while !is_enough(&self.log) && self.log.len() < 2 * LONGEST_LOG && self.receive(until)? {}
         self.note_bytes();
         Ok(())
@@ -184,7 +188,10 @@ impl<'a> Talk<'a> {
 
     fn strip_echo(&mut self, start: usize, request: &[u8]) -> bool {
         let mut windows = self.log[start..].windows(request.len());
-        let Some(place) = windows.position(|window| window == request).map(|at| start + at) else {
+        let Some(place) = windows
+            .position(|window| window == request)
+            .map(|at| start + at)
+        else {
             return false;
         };
         self.log.drain(place..place + request.len());

@@ -124,7 +124,13 @@ impl Bench {
             let devices = config.devices.iter();
             let devices = devices.map(|it| (it.model.name().to_owned(), it.address, it.jbus));
             let devices: Vec<_> = devices.collect();
-            (line.port.clone(), line.baud, line.format, line.wiring, devices)
+            (
+                line.port.clone(),
+                line.baud,
+                line.format,
+                line.wiring,
+                devices,
+            )
         };
         assert_eq!(summary(&printed), summary(&self.config), "{text}");
         assert!(printed.opcua.is_some() && printed.web.is_some());
@@ -160,7 +166,11 @@ const RECORDERS: [(&str, &str); 4] = [
 fn tells_the_models_and_jbus_apart_within_30_seconds_at_a_known_speed() {
     let single = [("logoprint-c240", "")];
     let rs232 = format!("{SERIAL}\nwiring = \"rs232\"");
-    for (line, devices) in [(SERIAL, &MIXED[..]), (SERIAL, &RECORDERS), (&rs232, &single)] {
+    for (line, devices) in [
+        (SERIAL, &MIXED[..]),
+        (SERIAL, &RECORDERS),
+        (&rs232, &single),
+    ] {
         let mut bench = Bench::new(line, devices, &[]);
         bench.assert_found_all(true);
         assert!(bench.took() < Duration::from_secs(30), "{:?}", bench.took());
@@ -174,7 +184,11 @@ fn a_full_bus_is_found_within_30_seconds() {
         let devices: Vec<_> = keys.iter().map(|keys| (model, keys.as_str())).collect();
         let mut bench = Bench::new(SERIAL, &devices, &[]);
         bench.assert_found_all(true);
-        assert!(bench.took() < Duration::from_secs(30), "{model}: {:?}", bench.took());
+        assert!(
+            bench.took() < Duration::from_secs(30),
+            "{model}: {:?}",
+            bench.took()
+        );
     }
 }
 
@@ -226,7 +240,8 @@ fn a_slow_instrument_gets_a_longer_timeout() {
     let text = Bench::new(SERIAL, &MIXED[2..3], &["slow 1500ms"]).assert_found_all(true);
     assert!(text.contains("\ntimeout = \"3s\""), "{text}");
     let rs232 = format!("{SERIAL}\nwiring = \"rs232\"");
-    let text = Bench::new(&rs232, &[("logoprint-c240", "")], &["slow 1500ms"]).assert_found_all(true);
+    let text =
+        Bench::new(&rs232, &[("logoprint-c240", "")], &["slow 1500ms"]).assert_found_all(true);
     assert!(text.contains("\ntimeout = \"3s\""), "{text}");
 }
 
@@ -243,7 +258,10 @@ fn works_through_servers_and_converters() {
 fn a_locked_recorder_is_reported_and_no_password_is_tried() {
     let locked = [
         ("logoscreen-500", "address = 4\npassword = 77"),
-        ("logoscreen-500", "address = 5\npassword = 77\nprotocol = \"jbus\""),
+        (
+            "logoscreen-500",
+            "address = 5\npassword = 77\nprotocol = \"jbus\"",
+        ),
     ];
     let text = Bench::new(SERIAL, &locked, &[]).assert_found_all(true);
     assert_eq!(text.matches("locked by a password").count(), 2, "{text}");
@@ -254,20 +272,31 @@ fn a_locked_recorder_is_reported_and_no_password_is_tried() {
 fn an_unknown_device_is_reported_and_left_out() {
     let devices = [("diratron", "address = 4"), ("logoscreen", "address = 5")];
     let text = configuration(&Bench::new(SERIAL, &devices, &[]).scan(true), &SITE());
-    assert!(text.contains("# Unknown Modbus device at address 4\n"), "{text}");
+    assert!(
+        text.contains("# Unknown Modbus device at address 4\n"),
+        "{text}"
+    );
     let printed = config::parse(&text, Path::new("/gateway.toml")).unwrap();
     let addresses: Vec<_> = printed.devices.iter().map(|it| it.address).collect();
     assert_eq!(addresses, [Some(5)]);
 
     let text = configuration(&Bench::new(SERIAL, &devices[..1], &[]).scan(true), &SITE());
-    assert_eq!(config::parse(&text, Path::new("/gateway.toml")).unwrap().devices, []);
+    assert_eq!(
+        config::parse(&text, Path::new("/gateway.toml"))
+            .unwrap()
+            .devices,
+        []
+    );
 }
 
 #[test]
 fn a_recorder_at_whose_keys_someone_stands_is_still_found() {
     let mut bench = Bench::new(SERIAL, &RECORDERS[..2], &["prefix off", "d0 keys on"]);
     let text = bench.assert_found_all(true);
-    assert!(text.contains("LOGOPRINT C200 or C240 at address 0"), "{text}");
+    assert!(
+        text.contains("LOGOPRINT C200 or C240 at address 0"),
+        "{text}"
+    );
 }
 
 #[test]
@@ -303,10 +332,17 @@ fn an_adapters_lasting_name_is_preferred() {
 fn says_what_it_saw_when_it_finds_nothing() {
     let far = [("logoscreen", "address = 40")];
     let said = Bench::new(SERIAL, &far, &[]).advice();
-    assert!(said.contains("Silence") && said.contains("--addresses 0-255"), "{said}");
+    assert!(
+        said.contains("Silence") && said.contains("--addresses 0-255"),
+        "{said}"
+    );
     for (devices, command, saw) in [
         (&far[..], "echo", "Only an echo"),
-        (&MIXED, "corrupt", "Garbage came back, most of it for Modbus at 9600 8N1"),
+        (
+            &MIXED,
+            "corrupt",
+            "Garbage came back, most of it for Modbus at 9600 8N1",
+        ),
         (&MIXED, "babble 1h", "the line is not quiet"),
     ] {
         let mut bench = Bench::new(SERIAL, devices, &[command]);
