@@ -1,1 +1,112 @@
+//! The real gateway, with a simulated LOGOPRINT on a pseudo-terminal.
 
+use nix::sys::signal::Signal;
+
+use crate::support::{Process, Site, wait_for};
+
+/// The time-out keeps the bracket open while a command is lost.
+const RECORDER: &str = r#"
+[[line]]
+name = "hall"
+port = "hall"
+wiring = "rs232"
+
+[[device]]
+name = "dryer"
+line = "hall"
+model = "logoprint-c200"
+timeout = "5s"
+writable = ["chart_speed", "channel*/filter", "print_text"]
+"#;
+
+/// Repeats a command of the simulator until its answer holds the text.
+#[track_caller]
+fn wait_until_said(simulator: &mut Process, command: &str, text: &str) {
+    let seen = simulator.output().len();
+    wait_for(text, || {
+        simulator.tell(command);
+        let output = simulator.output();
+        let mut answers = output[seen..]
+            .lines()
+            .filter_map(|line| line.strip_prefix(command));
+        answers.any(|answer| answer.contains(text)).then_some(())
+    });
+}
+
+#[track_caller]
+fn wait_until_read(site: &Site, tag: &str, text: &str) {
+    wait_for(text, || {
+        site.call(&["read", tag, "--json"])
+            .stdout
+            .contains(text)
+            .then_some(())
+    });
+}
+
+/// A gateway that has opened the bracket, and waits for a reply that doesn't come.
+fn inside_bracket(site: &Site) -> (Process, Process, Process) {
+    let mut simulator = site.simulate(&["--fault", "dryer lose-request on FILT"]);
+    let gateway = site.run();
+    wait_until_read(site, "dryer/channel1/value", "good");
+    let writer = site.spawn(&["write", "dryer/channel1/filter", "5.1"]);
+    wait_until_said(&mut simulator, "dryer stats", "bracket=open");
+    (simulator, gateway, writer)
+}
+
+#[test]
+fn settings_are_read_and_written_and_a_text_is_printed() {
+    let site = Site::new(RECORDER);
+    let mut simulator = site.simulate(&[]);
+    let _gateway = site.run();
+    wait_until_read(&site, "dryer/info/name", "Dryer hall");
+    wait_until_read(&site, "dryer/channel3/value", "mbar");
+
+    let refused = site.call(&["write", "dryer/print_text", "x'\rFEEDP 0"]);
+    assert_ne!(refused.status, 0, "{refused:?}");
+    for (tag, value) in [
+        ("print_text", "batch 17"),
+        ("chart_speed", "20"),
+        ("channel3/filter", "5.1"),
+    ] {
+        let written = site.call(&["write", &format!("dryer/{tag}"), value]);
+        assert_eq!(written.status, 0, "{written:?}");
+    }
+    wait_until_said(&mut simulator, "dryer get FEEDP", "-> 20");
+    wait_until_said(&mut simulator, "dryer get FILT CH3", "+005.1");
+    wait_until_said(
+        &mut simulator,
+        "dryer stats",
+        "bracket=closed brackets=1 printed=1",
+    );
+}
+
+#[test]
+fn a_gateway_killed_inside_the_bracket_closes_it_at_its_next_start() {
+    let site = Site::new(RECORDER);
+    let (mut simulator, mut gateway, _writer) = inside_bracket(&site);
+    gateway.signal(Signal::SIGKILL);
+    gateway.child.wait().unwrap();
+    wait_until_said(&mut simulator, "dryer stats", "bracket=open");
+
+    let gateway = site.run();
+    wait_until_said(&mut simulator, "dryer stats", "bracket=closed");
+    gateway.wait_for_output("was left in programming mode");
+    wait_until_read(&site, "dryer/channel1/value", "good");
+}
+
+#[test]
+fn a_gateway_stopped_inside_the_bracket_closes_it_first() {
+    let site = Site::new(RECORDER);
+    let (mut simulator, mut gateway, _writer) = inside_bracket(&site);
+    assert!(gateway.stop().success());
+    wait_until_said(&mut simulator, "dryer stats", "bracket=closed");
+}
+
+#[test]
+fn a_write_without_the_service_leaves_no_bracket_open() {
+    let site = Site::new(RECORDER);
+    let mut simulator = site.simulate(&[]);
+    let written = site.call(&["write", "dryer/channel1/filter", "5.1"]);
+    assert_eq!(written.status, 0, "{written:?}");
+    wait_until_said(&mut simulator, "dryer stats", "bracket=closed brackets=1");
+}

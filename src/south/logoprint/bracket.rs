@@ -8,7 +8,9 @@ use crate::south::line::ATTEMPTS;
 use crate::tag::Value;
 
 /// No write joins a bracket that has been open for this long.
-pub const LONGEST_SHARING: Duration = Duration::from_secs(10);
+const LONGEST_SHARING: Duration = Duration::from_secs(10);
+/// After a bracket that was open so long, the chart runs for this time before the next.
+const REST: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(1);
 /// Between two looks at the bracket of a recorder that stays busy.
 const RECHECK: Duration = Duration::from_secs(30);
@@ -33,6 +35,8 @@ pub struct Bracket {
     check_at: Option<Instant>,
     /// It was open, and nothing has shown that it closed.
     in_doubt: bool,
+    needs_rest: bool,
+    rests_until: Option<Instant>,
 }
 
 impl Bracket {
@@ -42,6 +46,8 @@ impl Bracket {
             state: State::Closed,
             check_at: None,
             in_doubt: false,
+            needs_rest: false,
+            rests_until: None,
         }
     }
 
@@ -72,10 +78,22 @@ impl Bracket {
         }
     }
 
-    pub fn close(&mut self) {
+    pub fn close(&mut self, now: Instant) {
         if self.is_open() {
+            self.needs_rest = !self.takes_more(now);
             self.state = State::Closing { tries: 0 };
         }
+    }
+
+    /// The waiting phase is over.
+    pub fn chart_runs(&mut self, now: Instant) {
+        if std::mem::take(&mut self.needs_rest) {
+            self.rests_until = Some(now + REST);
+        }
+    }
+
+    pub fn is_resting(&self, now: Instant) -> bool {
+        self.rests_until.is_some_and(|until| now < until)
     }
 
     /// The last chance, before the line closes.

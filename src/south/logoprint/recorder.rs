@@ -127,7 +127,7 @@ impl Recorder {
         if let Some(command) = self.next_write_command(now) {
             return Some((Purpose::Write, Some(command)));
         }
-        self.bracket.close();
+        self.bracket.close(now.instant);
         if self.bracket.is_closing() {
             return Some((Purpose::CloseBracket, Some(Command::Close)));
         }
@@ -170,15 +170,15 @@ impl Recorder {
     fn miss(&mut self, now: Moment) {
         self.presence.missed(now);
         if self.presence.is_offline() {
-            self.disconnect("the recorder stopped answering");
+            self.disconnect(now, "the recorder stopped answering");
         }
     }
 
-    fn disconnect(&mut self, why: &str) {
+    fn disconnect(&mut self, now: Moment, why: &str) {
         (self.connected, self.busy) = (false, None);
         self.link.lose_step();
         self.cycle.interrupt();
-        self.drop_writes(why);
+        self.drop_writes(now, why);
     }
 }
 
@@ -292,7 +292,7 @@ impl Driver for Recorder {
         self.link.silence();
         (self.ready_since, self.purpose) = (None, None);
         self.presence.port_lost(now, cause);
-        self.disconnect("the port was lost");
+        self.disconnect(now, "the port was lost");
         self.bracket.port_lost();
     }
 

@@ -122,6 +122,7 @@ impl Recorder {
 
     pub(super) fn end_busy(&mut self, now: Moment) {
         if let Some(busy) = self.busy.take() {
+            self.bracket.chart_runs(now.instant);
             let all = busy.expected_until.is_none();
             let is_stale = |query: Query| all || query.is_process() || query.is_running();
             self.schedule.restart(now.instant, is_stale);

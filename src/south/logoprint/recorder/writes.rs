@@ -72,6 +72,9 @@ impl Recorder {
             let goes_out = self.link.is_ready_for(&command);
             let allowed = if self.stopping && !self.link.is_answering() {
                 Err(task.cut_short("the line closed"))
+            } else if command == Command::Open && self.bracket.is_resting(now.instant) {
+                let message = "a run of writes has just stopped the chart, which must run now";
+                Err(Outcome::failed(Verdict::Busy, message))
             } else if goes_out && command.query().is_none() {
                 task.job.commit(now.instant, now.time)
             } else if task.job.has_expired(now.instant) {
@@ -142,7 +145,7 @@ impl Recorder {
         let Some(task) = self.task.take() else { return };
         // After these, it is not certain that the bracket is still open for the next write.
         if let Verdict::Busy | Verdict::Unconfirmed | Verdict::Offline = outcome.verdict {
-            self.bracket.close();
+            self.bracket.close(now.instant);
         }
         let is_in_doubt = outcome.verdict == Verdict::Unconfirmed && outcome.value.is_none();
         if task.prints() || is_in_doubt {
@@ -154,12 +157,12 @@ impl Recorder {
         task.job.finish(outcome);
     }
 
-    pub(super) fn drop_writes(&mut self, why: &str) {
+    pub(super) fn drop_writes(&mut self, now: Moment, why: &str) {
         for task in self.task.take().into_iter().chain(self.queue.drain(..)) {
             let outcome = task.cut_short(why);
             task.job.finish(outcome);
         }
-        self.bracket.close();
+        self.bracket.close(now.instant);
     }
 
     pub(super) fn conclude_bracket_check(&mut self, now: Moment, heard: &Heard) {

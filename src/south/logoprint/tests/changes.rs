@@ -170,7 +170,8 @@ proptest! {
         if let Ok(text) = sent(Limits(6), 1, Held::Double(number)) {
             let word = text.rsplit(' ').next().unwrap();
             prop_assert_eq!(word.parse(), Ok(number));
-            prop_assert!(word.len() <= if word.contains(['-', '.']) { 6 } else { 4 });
+            let longest = if word.contains(['-', '.']) { 6 } else { 4 };
+            prop_assert!(word.len() <= longest);
             prop_assert!(frame(Some(31), &text).len() <= 30);
         }
     }
