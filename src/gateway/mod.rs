@@ -53,8 +53,7 @@ impl Gateway {
     pub async fn start_lines_only(mut config: Config) -> anyhow::Result<Self> {
         let claim = state_dir::claim(&config.state_dir)?;
         config.mqtt.clear();
-        let journal = Journal::open(tempfile::tempdir()?.path(), config.storage, &[])?;
-        let mut gateway = Self::assemble(config, journal, claim).await?;
+        let mut gateway = Self::assemble(config, Journal::detached(), claim).await?;
         gateway.start_lines()?;
         Ok(gateway)
     }

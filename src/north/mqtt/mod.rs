@@ -1,9 +1,45 @@
 //! The connection to one broker.
+//!
+//! The journal is the only queue: a [`session`] reads on from the broker's cursor, a [`format`]
+//! turns samples into messages, and the cursor moves as the broker acknowledges them.
+
+mod commands;
+mod echo;
+mod format;
+mod json;
+mod link;
+mod rate;
+mod scribe;
+mod session;
+mod sparkplug;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
+use tokio_util::sync::CancellationToken;
 
 use super::Context;
-use crate::config;
+use crate::config::{self, MqttFormat};
+use crate::journal::Journal;
+use commands::Commands;
+use format::Format;
+use scribe::Scribe;
+use session::{End, Session};
 
-pub struct Publisher;
+const FIRST_PAUSE: Duration = Duration::from_millis(200);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// A connection that lasts so long has got over whatever ended the one before.
+const STEADY: Duration = Duration::from_secs(10);
+const STOP_WITHIN: Duration = Duration::from_secs(5);
+
+pub struct Publisher {
+    health: Arc<Health>,
+    journal: Arc<Journal>,
+    stop: CancellationToken,
+    task: JoinHandle<()>,
+}
 
 #[derive(Debug, Clone, Default)]
 pub struct Status {
@@ -15,14 +51,131 @@ pub struct Status {
 
 impl Publisher {
     /// Returns at once and connects by itself. Whatever goes wrong is a `problem`, and is retried.
-    pub fn start(_config: config::Mqtt, _context: Context) -> Self {
-        Self
+    pub fn start(config: config::Mqtt, context: Context) -> Self {
+        let health = Arc::new(Health {
+            broker: config.name.clone(),
+            state: Mutex::default(),
+        });
+        let (journal, stop) = (context.journal.clone(), CancellationToken::new());
+        let task = tokio::spawn(run(config, context, health.clone(), stop.clone()));
+        Self {
+            health,
+            journal,
+            stop,
+            task,
+        }
     }
 
     pub fn status(&self) -> Status {
-        Status::default()
+        let backlog = self.journal.backlog(&self.health.broker);
+        let status = self.health.state.lock().status.clone();
+        Status { backlog, ..status }
     }
 
     /// Delivers what it can in a moment, and says goodbye.
-    pub async fn stop(self) {}
+    pub async fn stop(mut self) {
+        self.stop.cancel();
+        tokio::time::timeout(STOP_WITHIN, &mut self.task).await.ok();
+    }
 }
+
+impl Drop for Publisher {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+struct Health {
+    broker: String,
+    state: Mutex<Reported>,
+}
+
+#[derive(Default)]
+struct Reported {
+    status: Status,
+    /// The last few messages, so that a fault that comes and goes is not logged each time.
+    logged: Vec<String>,
+}
+
+impl Health {
+    fn report(&self, connected: bool, problem: &str) {
+        let mut state = self.state.lock();
+        if (connected, problem) == (state.status.connected, &*state.status.problem) {
+            return;
+        }
+        (state.status.connected, state.status.problem) = (connected, problem.into());
+        if state.logged.iter().any(|logged| logged == problem) {
+            return;
+        }
+        if state.logged.len() == 8 {
+            state.logged.remove(0);
+        }
+        state.logged.push(problem.into());
+        drop(state);
+        match problem {
+            "" if connected => tracing::info!("broker {}: connected", self.broker),
+            "" => {}
+            problem => tracing::warn!("broker {}: {problem}", self.broker),
+        }
+    }
+
+    fn forget_logged(&self) {
+        self.state.lock().logged.clear();
+    }
+}
+
+async fn run(config: config::Mqtt, context: Context, health: Arc<Health>, stop: CancellationToken) {
+    let scribe = Scribe::start(&context.state_dir, &config.name);
+    let loaded = async {
+        let format: Box<dyn Format> = match config.format {
+            MqttFormat::Sparkplug => {
+                Box::new(sparkplug::Sparkplug::load(&config, &context, &scribe).await?)
+            }
+            _ => Box::new(json::Json::load(&config, &scribe).await?),
+        };
+        anyhow::Ok((format, Commands::load(&config, &context, &scribe).await?))
+    };
+    let (mut format, mut commands) = match loaded.await {
+        Ok(loaded) => loaded,
+        Err(error) => return health.report(false, &format!("{error:#}")),
+    };
+    let mut pause = FIRST_PAUSE;
+    // What is made while a connection is being set up has met no outage, and is not backlog.
+    let mut live_from = context.journal.first_seq();
+    loop {
+        let started = Instant::now();
+        let session = Session {
+            config: &config,
+            journal: &context.journal,
+            format: &mut *format,
+            commands: &mut commands,
+            health: &health,
+            stop: &stop,
+        };
+        let end = session.run(live_from).await;
+        if started.elapsed() >= STEADY && health.state.lock().status.connected {
+            health.forget_logged();
+            pause = FIRST_PAUSE;
+        }
+        match end {
+            End::Stopped => break,
+            End::Again => health.report(false, ""),
+            End::Failed(problem) => health.report(false, &problem),
+        }
+        let rest = tokio::time::sleep(jittered(pause));
+        if stop.run_until_cancelled(rest).await.is_none() {
+            break;
+        }
+        pause = LONGEST_PAUSE.min(pause * 2);
+        live_from = context.journal.next_seq();
+    }
+    scribe.settle().await;
+}
+
+/// So that a fleet of gateways does not come back to a restarted broker at one instant.
+fn jittered(pause: Duration) -> Duration {
+    pause.mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,71 @@
+//! Keeps `seq` rising across restarts, whatever becomes of the samples themselves.
+//!
+//! Numbers are reserved in a small file well before they are used. A run also starts no lower
+//! than the microseconds since 2026, which holds where that file is lost or can't be written.
+
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+
+use super::disk::{Newer, VERSION};
+use super::snapshot::SEQ_LIMIT;
+use crate::tag::Timestamp;
+
+const RESERVED: u64 = 1 << 24;
+const START_OF_2026: i64 = 1_767_225_600_000;
+
+pub struct Sequence {
+    file: PathBuf,
+    /// No number from here up has been used.
+    bound: u64,
+}
+
+impl Sequence {
+    pub fn open(dir: &Path) -> anyhow::Result<Self> {
+        let file = dir.join("sequence");
+        let text = fs::read_to_string(&file).unwrap_or_default();
+        let words: Vec<u64> = text.split_whitespace().flat_map(str::parse).collect();
+        let bound = match words[..] {
+            [version, ..] if version > VERSION.into() && text.starts_with("version ") => {
+                let context = format!("cannot use {}", file.display());
+                return Err(Newer(version as u32)).context(context);
+            }
+            [_, bound] if bound < SEQ_LIMIT => bound,
+            _ => 0,
+        };
+        Ok(Self { file, bound })
+    }
+
+    pub fn first_free(&self, now: Timestamp) -> u64 {
+        let micros = now.0.saturating_sub(START_OF_2026).saturating_mul(1000);
+        // A clock that is centuries ahead must not use the numbers up.
+        let by_clock = u64::try_from(micros).ok().filter(|n| *n < SEQ_LIMIT / 2);
+        self.bound.max(by_clock.unwrap_or(0)).max(1)
+    }
+
+    pub fn stay_ahead_of(&mut self, next_seq: u64) -> io::Result<()> {
+        if self.bound >= next_seq + RESERVED / 2 {
+            return Ok(());
+        }
+        self.save(next_seq + RESERVED)
+    }
+
+    /// In place and within one sector, so that it works on a full disk too.
+    fn save(&mut self, bound: u64) -> io::Result<()> {
+        let mut options = OpenOptions::new();
+        let options = options.write(true).create(true).truncate(false);
+        let file = options.open(&self.file)?;
+        let text = format!("version {VERSION}\nnext {bound:016}\n");
+        file.write_all_at(text.as_bytes(), 0)?;
+        file.set_len(text.len() as u64)?;
+        file.sync_all()?;
+        if let Some(dir) = self.file.parent() {
+            File::open(dir)?.sync_all()?;
+        }
+        self.bound = bound;
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! TLS. The files are read at each attempt, so a renewed certificate needs no restart.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::pki_types::pem::{self, PemObject};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::{AlertDescription, CertificateError, ClientConfig, Error, RootCertStore};
+use tokio_rustls::TlsConnector;
+
+use crate::config::{KeyPair, Mqtt};
+use crate::tag::Timestamp;
+
+pub async fn prepare(config: &Mqtt) -> Result<(TlsConnector, ServerName<'static>), String> {
+    let host = config.host.trim_matches(['[', ']']).to_owned();
+    let name = ServerName::try_from(host).map_err(|_| {
+        format!(
+            "{:?} is not a name that a certificate can have",
+            config.host
+        )
+    })?;
+    let (ca_file, key_pair) = (config.ca_file.clone(), config.key_pair.clone());
+    let loaded = tokio::task::spawn_blocking(move || load(ca_file.as_deref(), key_pair.as_ref()));
+    let settings = loaded.await.map_err(|error| error.to_string())??;
+    Ok((Arc::new(settings).into(), name))
+}
+
+fn load(ca_file: Option<&Path>, key_pair: Option<&KeyPair>) -> Result<ClientConfig, String> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match ca_file {
+        Some(file) => certificates("ca_file", file)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    if roots.is_empty() {
+        return Err(match ca_file {
+            Some(file) => format!("ca_file {} holds no usable certificate", file.display()),
+            None => "this machine trusts no certificate authority: install the package \
+                     ca-certificates, or set ca_file"
+                .into(),
+        });
+    }
+    let builder = ClientConfig::builder().with_root_certificates(roots);
+    let Some(pair) = key_pair else {
+        return Ok(builder.with_no_client_auth());
+    };
+    let (cert_file, key_file) = (pair.cert_file.display(), pair.key_file.display());
+    let chain = certificates("cert_file", &pair.cert_file)?;
+    // The library's message could quote a line of the key.
+    let key = PrivateKeyDer::from_pem_file(&pair.key_file).map_err(|error| match error {
+        pem::Error::Io(error) => format!("cannot read key_file {key_file}: {error}"),
+        _ => format!("key_file {key_file} holds no private key in PEM form without a passphrase"),
+    })?;
+    let settings = builder.with_client_auth_cert(chain, key);
+    settings.map_err(|error| match error {
+        Error::InconsistentKeys(_) => {
+            format!("key_file {key_file} is not the key of cert_file {cert_file}")
+        }
+        Error::InvalidCertificate(error) => {
+            format!("cannot use cert_file {cert_file}: {}", flaw(&error))
+        }
+        error => format!("cannot use key_file {key_file}: {error}"),
+    })
+}
+
+fn certificates(key: &str, file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let name = file.display();
+    match CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        Err(pem::Error::Io(error)) => Err(format!("cannot read {key} {name}: {error}")),
+        _ => Err(format!("{key} {name} holds no certificate in PEM form")),
+    }
+}
+
+pub fn explain(error: &Error, config: &Mqtt) -> String {
+    use AlertDescription as Alert;
+    match error {
+        Error::InvalidCertificate(error) => {
+            format!("the broker's certificate {}", distrust(error, config))
+        }
+        Error::AlertReceived(Alert::CertificateRequired | Alert::HandshakeFailure)
+            if config.key_pair.is_none() =>
+        {
+            "the broker wants a client certificate: set cert_file and key_file".into()
+        }
+        Error::AlertReceived(Alert::UnknownCA) => {
+            "the broker does not know the authority that signed the client certificate".into()
+        }
+        Error::AlertReceived(
+            alert @ (Alert::BadCertificate
+            | Alert::CertificateExpired
+            | Alert::CertificateRevoked
+            | Alert::CertificateUnknown
+            | Alert::UnsupportedCertificate
+            | Alert::DecryptError
+            | Alert::AccessDenied),
+        ) => format!("the broker refused the client certificate ({alert:?})"),
+        Error::InvalidMessage(_) => "the answer is not TLS; is this the broker's TLS port?".into(),
+        error => format!("TLS failed: {error}"),
+    }
+}
+
+fn distrust(error: &CertificateError, config: &Mqtt) -> String {
+    use CertificateError as Why;
+    // Only the day, so that the message is the same at the next attempt.
+    let today = Timestamp::now().utc().date_naive();
+    match (error, &config.ca_file) {
+        (Why::UnknownIssuer | Why::BadSignature, Some(file)) => {
+            format!(
+                "is not signed by an authority in ca_file {}",
+                file.display()
+            )
+        }
+        (Why::UnknownIssuer, None) => {
+            "is not signed by an authority that this machine trusts: set ca_file".into()
+        }
+        (Why::NotValidForName | Why::NotValidForNameContext { .. }, _) => format!(
+            "is not for the name {:?}, which must be among its subject alternative names",
+            config.host
+        ),
+        (Why::Expired | Why::ExpiredContext { .. }, _) => {
+            format!("has expired, if this machine's date of {today} is right")
+        }
+        (Why::NotValidYet | Why::NotValidYetContext { .. }, _) => {
+            format!("is not valid yet: is this machine's date of {today} right?")
+        }
+        (error, _) => format!("cannot be used: {}", flaw(error)),
+    }
+}
+
+/// The two that home-made certificates often have are known only by name.
+fn flaw(error: &CertificateError) -> String {
+    let name = format!("{error:?}");
+    if name.contains("UnsupportedCertVersion") {
+        "it is of X.509 version 1; make one with extensions".into()
+    } else if name.contains("CaUsedAsEndEntity") {
+        "it is an authority's own certificate (CA:TRUE); have the authority sign another".into()
+    } else {
+        error.to_string()
+    }
+}
