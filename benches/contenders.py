@@ -85,6 +85,9 @@ class NodeRed(Peer):
     title = "Node-RED"
     folder = PEERS / "node-red"
 
+    def __init__(self, pause_ms: int = 25) -> None:
+        self.pause_ms = pause_ms
+
     def install(self) -> None:
         wanted, installed = ROOT / "benches/peers/package.json", self.folder / "installed"
         if installed.exists() and installed.read_text() == wanted.read_text():
@@ -148,7 +151,7 @@ class NodeRed(Peer):
             "unit_id": 1,
             "bufferCommands": True,
             "parallelUnitIdsAllowed": False,
-            "commandDelay": NODE_RED_PAUSE,
+            "commandDelay": self.pause_ms,
             "clientTimeout": 500,
             "reconnectOnTimeout": False,
         }
@@ -167,9 +170,6 @@ class NodeRed(Peer):
         line, address = device.removeprefix("l").split("d")
         return f"set/{line}", [f"{address} 1", f"{address} 0"]
 
-
-# In milliseconds. Node's timers can end early, so at 25 some requests come too soon.
-NODE_RED_PAUSE = 26
 
 NODE_RED_POLL = """
 const state = context.get("state") || { turn: 0, asked: 0 };
@@ -207,11 +207,10 @@ class Modpoll(Peer):
     folder = PEERS / "modpoll"
 
     def install(self) -> None:
-        if (self.folder / "bin/modpoll").exists():
-            return
-        subprocess.run([sys.executable, "-m", "venv", self.folder], check=True)
+        if not self.folder.exists():
+            subprocess.run([sys.executable, "-m", "venv", self.folder], check=True)
         pip = [str(self.folder / "bin/pip"), "install", "--quiet", "--disable-pip-version-check"]
-        subprocess.run([*pip, "modpoll==1.6.0"], stdout=sys.stderr, check=True)
+        subprocess.run([*pip, "modpoll==1.6.0", "pyserial==3.5"], stdout=sys.stderr, check=True)
 
     def start(self, site: Site, workload: Workload, broker: int) -> list[Process]:
         """A process for each line. A block has one word order, so it never spans the gap."""

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 
-from contenders import Contender, Ours, Workload
+from contenders import Contender, NodeRed, Ours, Workload
 from harness import SCANS_PER_SECOND, Site, messages, record, recorder, table, wait_for
 from trial import Figures, Trial
 
@@ -131,9 +131,23 @@ PARTS: dict[str, Callable[[Contender, bool], Cells]] = {
 }
 
 
+def tuned(contender: Contender, quick: bool) -> Contender:
+    """Node's timers can end early, so a pause of 25 ms may cost more in time-outs than it saves."""
+    if not isinstance(contender, NodeRed):
+        return contender
+
+    def share(rival: NodeRed) -> float:
+        return measure(rival, f"pause-{rival.pause_ms}ms", Workload(), quick).share
+
+    best = max(NodeRed(25), NodeRed(26), key=share)
+    record("lines/Node-RED", pause_ms=best.pause_ms)
+    return best
+
+
 def run(quick: bool, parts: Sequence[str], contenders: Sequence[Contender]) -> str:
     for contender in contenders:
         contender.install()
+    contenders = [tuned(contender, quick) for contender in contenders]
     rows: dict[str, dict[str, str]] = {}
     for part in parts:
         for contender in contenders:
