@@ -10,6 +10,9 @@ use crate::south::line::Unanswered;
 const MAX_PROBES: usize = 4;
 /// The last resort, for a device that answers no request that could be told apart.
 const REST: Duration = Duration::from_secs(10);
+/// Late replies come in a burst, and a stray frame among them could pass for the probe's reply.
+/// The rest of the burst then falls into this wait, and not on a request that carries data.
+const SETTLING: Duration = Duration::from_millis(100);
 
 pub enum Next {
     /// The request that is wanted can't be mistaken.
@@ -27,7 +30,8 @@ pub struct InStep {
     silences: usize,
     /// An exception came that an earlier request could have got.
     unclear_exception: bool,
-    resting_until: Option<Instant>,
+    is_resting: bool,
+    quiet_until: Option<Instant>,
 }
 
 impl InStep {
@@ -40,8 +44,9 @@ impl InStep {
         }
     }
 
-    pub fn resting_until(&self) -> Option<Instant> {
-        self.resting_until
+    /// No request may go to the device before this.
+    pub fn quiet_until(&self) -> Option<Instant> {
+        self.quiet_until
     }
 
     /// After a silence, the next request is a short one that shows whether the device is there.
@@ -56,7 +61,7 @@ impl InStep {
         now: Instant,
         guesses: impl Fn(usize) -> Vec<Read>,
     ) -> Next {
-        if self.resting_until.take().is_some() {
+        if std::mem::take(&mut self.is_resting) {
             self.unanswered.clear();
             self.unclear_exception = false;
         }
@@ -85,7 +90,7 @@ impl InStep {
         match (self.silences, clear.or(odd)) {
             (0, Some(probe)) => Next::Probe(probe),
             (0, None) => {
-                self.resting_until = Some(now + REST);
+                (self.is_resting, self.quiet_until) = (true, Some(now + REST));
                 Next::Rest
             }
             (1, _) => Next::Probe(clear.unwrap_or(plainest)),
@@ -99,11 +104,14 @@ impl InStep {
     }
 
     /// Says whether the answer is surely this command's.
-    pub fn answered(&mut self, command: &Command, answer: Answer) -> bool {
+    pub fn answered(&mut self, command: &Command, answer: Answer, now: Instant) -> bool {
         let ours = command.shape();
         let is_exception = matches!(answer, Answer::Exception(_));
         let fits = |open: &Shape| open.function == ours.function && (is_exception || *open == ours);
         let is_sure = self.unanswered.count(fits) == 1;
+        if self.unanswered.count(|_| true) > 1 {
+            self.quiet_until = Some(now + SETTLING);
+        }
         self.unanswered.answered(fits);
         self.silences = 0;
         self.unclear_exception = is_exception && !is_sure;

@@ -151,14 +151,14 @@ impl Driver for Session {
             .into_iter()
             .chain(self.admission.due())
             .min();
-        let after_rest = |due: Instant| {
+        let after_quiet = |due: Instant| {
             self.in_step
-                .resting_until()
+                .quiet_until()
                 .map_or(due, |until| until.max(due))
         };
         Due {
-            write: self.writes.front().map(Procedure::due).map(after_rest),
-            poll: poll.map(after_rest),
+            write: self.writes.front().map(Procedure::due).map(after_quiet),
+            poll: poll.map(after_quiet),
         }
     }
 
@@ -238,7 +238,7 @@ impl Driver for Session {
             return;
         };
         self.presence.heard(now, waited);
-        if self.in_step.answered(&command, answer) {
+        if self.in_step.answered(&command, answer, now.instant) {
             self.dispatch(now, purpose, answer);
         } else if !matches!(purpose, Purpose::Poll(_)) {
             self.go_without(now, purpose);

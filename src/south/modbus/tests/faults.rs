@@ -37,6 +37,18 @@ fn a_late_reply_never_shows_under_the_next_read_however_late_it_is() {
 }
 
 #[test]
+fn a_stray_frame_that_passes_for_the_probes_reply_lets_no_late_reply_through() {
+    for late in (150..700).step_by(11) {
+        let mut rig = twins("poll = \"0s\"");
+        rig.run_seconds(0.3);
+        rig.control("own foreign function");
+        rig.control(&format!("own late {late}ms once on 0x10"));
+        rig.run_seconds(3.0);
+        assert_twins_never_mixed(&rig);
+    }
+}
+
+#[test]
 fn a_device_that_is_always_slower_than_the_time_out_shows_no_wrong_value() {
     let mut rig = twins("poll = \"0s\"");
     rig.control("own slow 260ms");

@@ -1,11 +1,13 @@
 //! Every fault at once, for hours.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::*;
 use crate::sim::{Effect, Exchange};
 use crate::south::Model;
 use crate::south::modbus::codec;
+use crate::south::modbus::profile::Point;
 use crate::tag::{Sample, Value};
 
 const TRANSACTIONS: usize = 100_000;
@@ -36,34 +38,44 @@ const EPISODES: [(&str, &str); 9] = [
 ];
 
 /// What each device last put into a reply for each address.
-#[derive(Default)]
-struct Held(HashMap<(String, u32), u16>);
+struct Held {
+    words: HashMap<Arc<str>, Vec<u16>>,
+    points: HashMap<String, (Arc<str>, Point)>,
+}
 
 impl Held {
+    fn new(rig: &Rig) -> Self {
+        let (mut words, mut points) = (HashMap::new(), HashMap::new());
+        for device in &rig.devices {
+            let Model::Modbus(profile) = &device.model else {
+                panic!("not a Modbus device");
+            };
+            let name: Arc<str> = device.name.as_str().into();
+            for point in &profile.points {
+                points.insert(
+                    format!("{name}/{}", point.spec.path),
+                    (name.clone(), point.clone()),
+                );
+            }
+            // Room for the simulator's other tables, above the holding registers.
+            words.insert(name, vec![0; 0x4_0000]);
+        }
+        Self { words, points }
+    }
+
     fn note(&mut self, exchange: &Exchange) {
         if let Effect::Read { address, words } = &exchange.effect {
-            for (at, word) in (*address..).zip(words) {
-                self.0.insert((exchange.device.to_string(), at), *word);
-            }
+            let memory = self.words.get_mut(&exchange.device).unwrap();
+            memory[*address as usize..][..words.len()].copy_from_slice(words);
         }
     }
 
-    fn value(&self, rig: &Rig, tag: &str) -> Option<Option<Value>> {
-        let (name, path) = tag.split_once('/')?;
-        let Model::Modbus(profile) = &rig.devices.iter().find(|each| each.name == name)?.model
-        else {
-            return None;
-        };
-        let point = profile
-            .points
-            .iter()
-            .find(|point| *point.spec.path == *path)?;
+    /// `None` for a tag that the gateway makes itself.
+    fn value(&self, tag: &str) -> Option<Option<Value>> {
+        let (device, point) = self.points.get(tag)?;
         let span = codec::span(point);
-        let words = (span.address.into()..span.end()).map(|at| self.0.get(&(name.to_owned(), at)));
-        let bytes: Vec<u8> = words
-            .flatten()
-            .flat_map(|word| word.to_be_bytes())
-            .collect();
+        let words = &self.words[device][span.address.into()..span.end() as usize];
+        let bytes: Vec<u8> = words.iter().flat_map(|word| word.to_be_bytes()).collect();
         Some(codec::decode(point, &bytes).value().cloned())
     }
 }
@@ -87,7 +99,7 @@ fn every_good_value_is_what_the_instrument_held_at_that_tag_when_it_was_last_ask
         rig.control(fault);
     }
     let mut random = fastrand::Rng::with_seed(7);
-    let (mut held, mut transactions, mut checked) = (Held::default(), 0, 0);
+    let (mut held, mut transactions, mut checked) = (Held::new(&rig), 0, 0);
     while transactions < TRANSACTIONS {
         let (begin, end) = EPISODES[random.usize(..EPISODES.len())];
         rig.control(&format!("late {}ms rate 0.02", random.u32(150..900)));
@@ -101,7 +113,7 @@ fn every_good_value_is_what_the_instrument_held_at_that_tag_when_it_was_last_ask
                 let is_good =
                     |(_, sample): &(String, Sample)| sample.reading.quality() == Quality::Good;
                 for (tag, sample) in rig.samples().into_iter().filter(is_good) {
-                    if let Some(truth) = held.value(rig, &tag) {
+                    if let Some(truth) = held.value(&tag) {
                         assert_eq!(
                             sample.reading.value(),
                             truth.as_ref(),
