@@ -1,7 +1,7 @@
 //! A device's model: built in, or from a profile file that is read once.
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::source::{self, Item, Section, did_you_mean, fold};
@@ -44,7 +44,7 @@ impl Models {
     }
 }
 
-fn own(item: Item, path: &std::path::Path) -> Option<Model> {
+fn own(item: Item, path: &Path) -> Option<Model> {
     let text = match source::read(path, profile::MAX_FILE_BYTES) {
         Ok(text) => text,
         Err(cause) => {

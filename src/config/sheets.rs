@@ -1,8 +1,9 @@
 //! `tags_csv`. Each file is read once, since one may hold the rows of a whole plant.
 
-use std::collections::{HashMap, HashSet};
-use std::path::PathBuf;
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::path::{Path, PathBuf};
 
+use super::top::Unique;
 use super::{overrides, pattern};
 use crate::source::sheet::Columns;
 use crate::source::{self, Item, Node, Section, Source};
@@ -13,7 +14,9 @@ const MAX_FILE_BYTES: u64 = 100_000_000;
 pub const COLUMNS: Columns = Columns {
     name: "tag",
     keys: overrides::KEYS,
-    ignored: &["type", "access", "summary", "node_id", "topic", "comment"],
+    ignored: &[
+        "type", "access", "summary", "node_id", "topic", "comment", "notes",
+    ],
 };
 
 pub struct Sheets<'a>(HashMap<PathBuf, Option<Sheet<'a>>>);
@@ -48,45 +51,27 @@ impl<'a> Sheets<'a> {
         let Some(sheet) = path.and_then(|path| self.0.get(&path)?.as_ref()) else {
             return Vec::new();
         };
+        let name = name.to_ascii_lowercase();
+        let named = |name: &str| sheet.items(sheet.named.get(name).map_or(&[], Vec::as_slice));
         let is_tag = |path: &str| specs.iter().any(|spec| pattern::matches(path, &spec.path));
-        let mut rows: Vec<_> = sheet
-            .items(&sheet.common)
-            .map(|row| (row.key(), row))
-            .collect();
-        // A device may be named like a folder of tags, such as `controller1`.
-        let folders: HashSet<_> = specs
+        // A device may be named like a folder of tags, such as `controller1`. A row that is a
+        // path as it stands is then taken for one.
+        let top = |spec: &TagSpec| Some(spec.path.split_once('/')?.0.to_ascii_lowercase());
+        let folders: BTreeSet<_> = specs.iter().filter_map(top).collect();
+        let paths = folders
             .iter()
-            .filter_map(|spec| spec.path.split_once('/'))
-            .map(|(top, _)| top)
-            .collect();
-        let mut folders: Vec<_> = folders.into_iter().collect();
-        folders.sort_unstable();
-        for nodes in folders
-            .into_iter()
-            .filter_map(|folder| sheet.named.get(&folder.to_ascii_lowercase()))
-        {
-            rows.extend(
-                sheet
-                    .items(nodes)
-                    .map(|row| (row.key(), row))
-                    .filter(|(path, _)| is_tag(path)),
-            );
-        }
-        for row in sheet
-            .named
-            .get(&name.to_ascii_lowercase())
-            .into_iter()
-            .flat_map(|nodes| sheet.items(nodes))
-        {
-            if let Some((_, path)) = row.key().split_once('/')
-                && (is_tag(path) || !is_tag(row.key()))
-            {
-                rows.push((path, row));
-            }
-        }
+            .flat_map(|folder| named(folder))
+            .filter(|row| is_tag(row.key()));
+        let common = sheet
+            .items(&sheet.common)
+            .chain(paths)
+            .map(|row| (row.key(), row));
+        let own = named(&name).filter(|row| !(folders.contains(&name) && is_tag(row.key())));
+        let own = own.filter_map(|row| Some((row.key().split_once('/')?.1, row)));
+        let rows: Vec<_> = common.chain(own).collect();
         if rows.is_empty() {
             let at = device.place("tags_csv");
-            at.warn(format!("this file has no row for `{name}`"));
+            at.warn("this file has no row for the device");
         }
         rows
     }
@@ -102,7 +87,7 @@ impl<'a> Sheets<'a> {
 }
 
 impl<'a> Sheet<'a> {
-    fn read(named_at: Item<'a>, path: &std::path::Path, names: &HashSet<String>) -> Option<Self> {
+    fn read(named_at: Item<'a>, path: &Path, names: &HashSet<String>) -> Option<Self> {
         let source = match source::read(path, MAX_FILE_BYTES) {
             Ok(text) => Source::new(path, &text),
             Err(cause) => {
@@ -111,7 +96,7 @@ impl<'a> Sheet<'a> {
             }
         };
         let (mut named, mut common) = (HashMap::<_, Vec<_>>::new(), Vec::new());
-        let mut seen = super::top::Unique::new();
+        let mut seen = Unique::new();
         let rows = source.sheet(&COLUMNS);
         for row in rows
             .iter()

@@ -40,12 +40,33 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
                 "line {line} is not UTF-8, though other parts are; {RESAVE}"
             ));
         }
-        None => WINDOWS_1252.decode_without_bom_handling(body).0,
+        None => {
+            let text = WINDOWS_1252.decode_without_bom_handling(body).0;
+            if let Some(index) = text.lines().position(is_other_code_page) {
+                let line = index + 1;
+                return Err(format!(
+                    "line {line} is neither UTF-8 nor Windows-1252; {RESAVE}"
+                ));
+            }
+            text
+        }
     };
     if text.contains('\0') {
         return Err(format!("it is not text in UTF-8 or UTF-16; {RESAVE}"));
     }
     Ok(tidy(&text))
+}
+
+/// Western words have their accented letters in ones and twos. Cyrillic and Asian text, read as
+/// Windows-1252, gives long runs of them, unassigned codes, or `¡` before each sign such as `°`.
+fn is_other_code_page(line: &str) -> bool {
+    line.split(|c: char| c.is_ascii()).any(|run| {
+        let length = run.chars().count();
+        let is_mixed = run.chars().any(|c| !run.starts_with(c));
+        (length >= 4 && is_mixed)
+            || (length >= 2 && run.starts_with('¡'))
+            || run.contains(char::is_control)
+    })
 }
 
 /// One kind of line end, without the marks that joining files or DOS tools leave behind.

@@ -115,7 +115,7 @@ impl<'a> Item<'a> {
             .filter(|part| !part.is_empty())
             .collect::<Vec<_>>()
             .join("_");
-        let help = match scalar::is_name(&fixed) {
+        let help = match name.is_ascii() && scalar::is_name(&fixed) {
             true => format!("try \"{fixed}\""),
             false => String::new(),
         };

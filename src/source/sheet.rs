@@ -96,18 +96,18 @@ impl Source {
         for cell in header {
             let heading = fold(&cell.text);
             let key = known().find(|key| fold(key) == heading);
+            let key = key.filter(|key| *key == columns.name || !cell.text.starts_with('#'));
             if key.is_some() && keys.contains(&key) {
                 let message = format!("the column `{}` comes twice", cell.text);
                 self.mistake(cell.span.clone(), &message, "remove one");
             }
-            let is_ignored = columns.ignored.iter().any(|key| fold(key) == heading);
+            let is_ignored = cell.text.starts_with('#')
+                || columns.ignored.iter().any(|key| fold(key) == heading);
             if key.is_none() && !is_ignored && !cell.text.is_empty() {
                 let message = format!("unknown column `{}`", cell.text);
-                self.mistake(
-                    cell.span.clone(),
-                    &message,
-                    &did_you_mean(&cell.text, known()),
-                );
+                let help = did_you_mean(&cell.text, known())
+                    + " (a heading that starts with # is passed over)";
+                self.mistake(cell.span.clone(), &message, &help);
             }
             keys.push(key.or((!cell.text.is_empty()).then_some("")));
         }

@@ -68,6 +68,8 @@ fn what_is_not_text_is_named() {
         (&b"PK\x03\x04rest"[..], "workbook"),
         (b"a\0\0\0\0\0\0\0b\0\0\0", "not text"),
         (b"\xFF\xFEa\0b", "not valid UTF-16LE"),
+        (b"a\n\xCF\xE5\xF7\xFC 1", "line 2 is neither"),
+        (b"\xA1\xE3C", "line 1 is neither"),
         (b"\xC2\xB0C\n\xB0C\n", "line 2 is not UTF-8"),
     ] {
         assert!(decode(bytes).unwrap_err().contains(cause), "{cause}");
@@ -157,7 +159,7 @@ fn every_dialect_of_a_sheet_gives_the_same_rows() {
     for text in [
         "tag,label,deadband\na/b,\"Zone 1, \"\"left\"\"\",0.5\n",
         "Tag;Label;Dead band\na/b;Zone 1, \"left\";0,5",
-        "sep=;\nKiln 1;;\n\ntag;type;label;deadband;;\n;;;\na/b;float;Zone 1, \"left\";0,5;;\n",
+        "sep=;\nKiln 1;;\n\ntag;type;label;deadband;# label;\n;;;\na/b;float;Zone 1, \"left\";0,5;old;\n",
         "Tag\n\ndeadband\tTAG\tlabel\n0,5\t a/b \tZone 1, \"left\"\n",
         "tag, label, deadband\n# a note\na/b, \"Zone 1,\n\"\"left\"\"\", 0.5\ntag, label, deadband\n",
     ] {

@@ -155,5 +155,5 @@ fn a_sheets_mistake_is_shown_in_the_sheet() {
     }
     let foreign = body + "\n" + &device("b", "logoscreen", 2);
     let config = read_with(&foreign, &[("tags.csv", b"tag,unit\nb/channel1/value,K")]).unwrap();
-    assert!(config.warnings[0].contains("no row for `a`"));
+    assert!(config.warnings[0].contains("gateway.toml:11: this file has no row"));
 }
