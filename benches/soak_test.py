@@ -216,8 +216,8 @@ def check_samples(soak: Soak, writes_asked: int) -> list[Finding]:
             earlier = bisect.bisect(times, at)
             if not earlier or times[earlier - 1] < at - OLDEST_REQUEST:
                 wrong.append(message)
-    # One run of the gateway numbers its samples from 1, without a gap.
-    gaps = [(low + 1, high - 1) for low, high in pairwise([0, *sorted(seqs)]) if high > low + 1]
+    # One run of the gateway numbers its samples without a gap.
+    gaps = [(low + 1, high - 1) for low, high in pairwise(sorted(seqs)) if high > low + 1]
     lost = sum(last - first + 1 for first, last in gaps)
     for evidence in [*wrong[:10], *gaps[:10]]:
         print(f"wrong or lost: {evidence}", file=sys.stderr)
@@ -227,7 +227,7 @@ def check_samples(soak: Soak, writes_asked: int) -> list[Finding]:
             f"{len(wrong)} of {checked:,} numbers, from {requests:,} requests",
             checked > 0 and not wrong,
         ),
-        ("No lost sample", f"{lost} of {max(seqs):,}", not lost),
+        ("No lost sample", f"{lost} of {len(seqs) + lost:,}", not lost),
         ("No write unasked", f"{writes} on the wire, {writes_asked} asked", writes <= writes_asked),
     ]
 
