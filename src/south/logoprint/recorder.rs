@@ -30,6 +30,8 @@ use crate::tag::{Device, Direction, Job, Store};
 const MOST_FRUITLESS_REPLIES: u32 = 8;
 /// So that a silent recorder leaves time for `C9200 OFF` before the line closes.
 const TIMEOUT_WHEN_STOPPING: Duration = Duration::from_secs(1);
+/// For the same reason, since the line may be told to close while this request is under way.
+const TIMEOUT_IN_BRACKET: Duration = Duration::from_secs(5);
 /// An address, and blanks that the manual's samples don't show.
 const REPLY_MARGIN: usize = 24;
 
@@ -217,6 +219,8 @@ impl Driver for Recorder {
         let mut timeout = self.presence.timeout(turn);
         if self.stopping {
             timeout = timeout.min(TIMEOUT_WHEN_STOPPING);
+        } else if in_bracket {
+            timeout = timeout.min(TIMEOUT_IN_BRACKET);
         }
         Some(Request {
             bytes,

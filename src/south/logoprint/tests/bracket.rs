@@ -181,6 +181,17 @@ fn it_is_closed_at_a_shutdown_at_any_moment_even_if_replies_have_stopped() {
 }
 
 #[test]
+fn a_long_timeout_leaves_time_to_close_it_at_a_shutdown() {
+    let mut rig = alone(&format!("timeout = \"60s\"\n{WRITABLE}"));
+    rig.run_seconds(1.0);
+    rig.control("lose-reply on FILT");
+    open_bracket(&mut rig);
+    rig.run_seconds(0.5);
+    rig.stop();
+    assert!(!rig.bus.bracket_open("r"));
+}
+
+#[test]
 fn it_is_closed_after_a_crash_and_restart() {
     let mut rig = connected();
     open_bracket(&mut rig);
