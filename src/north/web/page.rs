@@ -31,12 +31,14 @@ const ASSETS: &[(&str, &str)] = assets![
     "icon.svg",
     "lines.js",
     "main.js",
+    "narrow.css",
     "overview.js",
     "page.css",
     "parts.js",
     "tag.js",
     "theme.css",
     "values.js",
+    "views.css",
     "write.js"
 ];
 

@@ -7,7 +7,10 @@ import { card, empty, pill, table } from "./parts.js";
 
 /** @import {Value} from "./api.js" */
 /** @import {Route, View} from "./parts.js" */
-/** @typedef {{time: string, user: string, side: string, tag: string, old: Value, new: Value, result: string, message?: string}} Entry */
+/**
+ * @typedef {{time: string, user: string, side: string, tag: string, old: Value, new: Value,
+ *   result: string, message?: string}} Entry
+ */
 
 const STEP = 100;
 const MOST = 2000;
@@ -38,7 +41,10 @@ export function audit({ refresh }) {
     },
     draw() {
       const headings = ["Time", "Who", "Tag", "Before>", "Asked for>", "Result"];
-      const list = records.length > 0 ? table("plain", headings, records.map(row)) : empty("Nothing has been written yet.");
+      const list =
+        records.length > 0
+          ? table("plain", headings, records.map(row))
+          : empty("Nothing has been written yet.");
       const hasMore = records.length === limit && limit < MOST;
       const more = hasMore && h("footer", {}, h("button", { onclick: showMore }, "Show more"));
       show(element, card("Writes and refusals", null, list, more));
@@ -56,7 +62,10 @@ function row(entry) {
     h("code", {}, tag),
     String(entry.old ?? "–"),
     String(entry.new ?? "–"),
-    [pill(tone, result === "ok" ? "OK" : words(result)), !!message && h("p", { class: "why" }, message)],
+    [
+      pill(tone, result === "ok" ? "OK" : words(result)),
+      !!message && h("p", { class: "why" }, message),
+    ],
   ];
   return { key: time, cells };
 }

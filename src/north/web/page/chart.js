@@ -14,7 +14,9 @@ import { dateTime, local, rounded, valueText, withUnit, words } from "./format.j
 const [TOP, RIGHT, BOTTOM] = [12, 12, 28];
 const CHARACTER_WIDTH = 7;
 const DAY = 86_400_000;
-const TIME_STEPS = [15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400, 172_800];
+const TIME_STEPS = [
+  15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200, 86_400, 172_800,
+];
 
 /** @param {HTMLElement} host */
 export function chart(host) {
@@ -85,7 +87,11 @@ function picture(trend, tag, width, pointer) {
   const isPointing = pointer !== undefined && pointer >= left && pointer <= right;
   const pointed = isPointing && from + ((pointer - left) / (right - left)) * (to - from);
   return [
-    h("p", { class: "readout" }, pointed === false ? extremes(trend, tag) : readout(trend, tag, pointed)),
+    h(
+      "p",
+      { class: "readout" },
+      pointed === false ? extremes(trend, tag) : readout(trend, tag, pointed),
+    ),
     svg(
       "svg",
       { width, height, role: "img", "aria-label": `Trend of ${tag.label}` },
@@ -93,7 +99,8 @@ function picture(trend, tag, width, pointer) {
       svg("g", {}, levels, times),
       svg("path", { class: "curve", d: curve(trend, x, y) }),
       svg("path", { class: "curve uncertain", d: curve(doubtful, x, y) }),
-      isPointing && svg("line", { class: "pointer", x1: pointer, x2: pointer, y1: TOP, y2: bottom }),
+      isPointing &&
+        svg("line", { class: "pointer", x1: pointer, x2: pointer, y1: TOP, y2: bottom }),
     ),
   ];
 }
@@ -114,7 +121,9 @@ function curve({ points, gaps, step }, x, y) {
       else if (from >= start && from < end) end = from;
     }
     const extremes = level > last ? [max, min] : [min, max];
-    const stroke = [...extremes, last].map((value) => `${x(start).toFixed(1)} ${y(value).toFixed(1)}`);
+    const stroke = [...extremes, last].map(
+      (value) => `${x(start).toFixed(1)} ${y(value).toFixed(1)}`,
+    );
     path += `${start === reached ? "L" : "M"}${stroke.join("L")}H${x(end).toFixed(1)}`;
     [reached, level] = [end, last];
   }
@@ -140,15 +149,25 @@ function valueAxis(points, tag) {
   const max = Math.max(...points.map((point) => point.max));
   if (tag.type === "boolean") return { low: -0.25, high: 1.25, ticks: [0, 1] };
   if (tag.states) {
-    const ticks = Object.keys(tag.states).map(Number).filter((state) => state >= min && state <= max);
+    const ticks = Object.keys(tag.states)
+      .map(Number)
+      .filter((state) => state >= min && state <= max);
     return { low: min - 0.5, high: max + 0.5, ticks };
   }
-  const margin = Math.max((max - min) * 0.08, Math.abs(max) * 1e-9, max > min ? 0 : Math.abs(max) * 0.01 || 1);
+  const margin = Math.max(
+    (max - min) * 0.08,
+    Math.abs(max) * 1e-9,
+    max > min ? 0 : Math.abs(max) * 0.01 || 1,
+  );
   const [low, high] = [min - margin, max + margin];
   const decade = 10 ** Math.floor(Math.log10((high - low) / 6));
   const step = decade * ([1, 2, 5].find((times) => (high - low) / (decade * times) <= 6) ?? 10);
   const ticks = Array.from({ length: 7 }, (_, place) => (Math.ceil(low / step) + place) * step);
-  return { low, high, ticks: ticks.filter((tick) => tick <= high).map((tick) => Number(tick.toPrecision(12))) };
+  return {
+    low,
+    high,
+    ticks: ticks.filter((tick) => tick <= high).map((tick) => Number(tick.toPrecision(12))),
+  };
 }
 
 /**
@@ -158,13 +177,21 @@ function valueAxis(points, tag) {
  * @param {number} room For so many.
  */
 function timeAxis(from, to, room) {
-  const step = 1000 * (TIME_STEPS.find((seconds) => (to - from) / seconds / 1000 <= room) ?? 345_600);
+  const step =
+    1000 * (TIME_STEPS.find((seconds) => (to - from) / seconds / 1000 <= room) ?? 345_600);
   const shift = (/** @type {number} */ time) => new Date(time).getTimezoneOffset() * 60_000;
   const ticks = [];
-  for (let wall = Math.ceil((from - shift(from)) / step) * step; wall + shift(wall) <= to; wall += step) {
+  for (
+    let wall = Math.ceil((from - shift(from)) / step) * step;
+    wall + shift(wall) <= to;
+    wall += step
+  ) {
     const time = wall + shift(wall);
     const text = local(time);
-    ticks.push({ time, text: wall % DAY === 0 ? text.slice(0, 10) : text.slice(11, step < 60_000 ? 19 : 16) });
+    ticks.push({
+      time,
+      text: wall % DAY === 0 ? text.slice(0, 10) : text.slice(11, step < 60_000 ? 19 : 16),
+    });
   }
   return ticks.filter(({ time }) => time >= from);
 }
@@ -198,6 +225,7 @@ function extremes({ points }, tag) {
 function readout({ points, gaps }, tag, time) {
   const gap = gaps.find(({ from, to }) => Date.parse(from) <= time && time < Date.parse(to));
   const point = points.filter((each) => Date.parse(each.time) <= time).pop();
-  const value = point && between(tag, point.min, point.max) + (point.uncertain ? ", out of range" : "");
+  const value =
+    point && between(tag, point.min, point.max) + (point.uncertain ? ", out of range" : "");
   return `${dateTime(time)}: ${gap ? words(gap.reason) : (value ?? "–")}`;
 }

@@ -3,7 +3,18 @@
 import { Refusal, get, send } from "./api.js";
 import { h, show } from "./dom.js";
 import { dateTime, figure, sentence } from "./format.js";
-import { card, conclude, confirm, empty, facts, link, openDialog, pill, statePill, table } from "./parts.js";
+import {
+  card,
+  conclude,
+  confirm,
+  empty,
+  facts,
+  link,
+  openDialog,
+  pill,
+  statePill,
+  table,
+} from "./parts.js";
 
 /** @import {Client} from "./api.js" */
 /** @import {Now, Route, View} from "./parts.js" */
@@ -25,9 +36,17 @@ export function connections({ refresh }) {
       });
     },
     draw(now) {
-      const none = "No client has shown a certificate yet. One that does waits here until it is trusted.";
-      const clients = found.clients?.length ? clientTable(found.clients, now, refresh) : empty(found.error ?? none);
-      show(element, card("MQTT brokers", null, brokers(now)), journal(now), card("OPC UA clients", null, clients));
+      const none =
+        "No client has shown a certificate yet. One that does waits here until it is trusted.";
+      const clients = found.clients?.length
+        ? clientTable(found.clients, now, refresh)
+        : empty(found.error ?? none);
+      show(
+        element,
+        card("MQTT brokers", null, brokers(now)),
+        journal(now),
+        card("OPC UA clients", null, clients),
+      );
     },
   };
 }
@@ -38,15 +57,29 @@ function brokers({ status, live }) {
     key: name,
     cells: [
       h("strong", {}, name),
-      [statePill(live, connected, "Connected", "Away"), live && problem !== null && h("p", { class: "why" }, problem)],
-      h("a", { href: link(`values/_gateway/mqtt/${name}/backlog`) }, figure(live ? backlog : null, "samples")),
+      [
+        statePill(live, connected, "Connected", "Away"),
+        live && problem !== null && h("p", { class: "why" }, problem),
+      ],
+      h(
+        "a",
+        { href: link(`values/_gateway/mqtt/${name}/backlog`) },
+        figure(live ? backlog : null, "samples"),
+      ),
     ],
   }));
-  return rows.length > 0 ? table("plain", ["Broker", "State", "Backlog>"], rows) : empty("No brokers are configured.");
+  return rows.length > 0
+    ? table("plain", ["Broker", "State", "Backlog>"], rows)
+    : empty("No brokers are configured.");
 }
 
 /** @param {Now} now */
-function journal({ status: { journal: { size, dropped, problem } }, live }) {
+function journal({
+  status: {
+    journal: { size, dropped, problem },
+  },
+  live,
+}) {
   return card(
     "Journal",
     statePill(live, problem === null, "In order", "Problem"),
@@ -69,11 +102,20 @@ function clientTable(clients, { session, live }, refresh) {
   const rows = waitingFirst.map((client) => ({
     key: client.id,
     cells: [
-      h("div", { class: "name" }, h("span", {}, client.subject), h("small", {}, client.application_uri)),
+      h(
+        "div",
+        { class: "name" },
+        h("span", {}, client.subject),
+        h("small", {}, client.application_uri),
+      ),
       h("code", {}, client.id),
       dateTime(client.expires).slice(0, 10),
       client.trusted ? pill(live ? "good" : "idle", "Trusted") : pill("warn", "Waiting"),
-      h("button", { disabled, onclick: () => decide(client, refresh) }, client.trusted ? "Revoke" : "Trust"),
+      h(
+        "button",
+        { disabled, onclick: () => decide(client, refresh) },
+        client.trusted ? "Revoke" : "Trust",
+      ),
     ],
   }));
   return table("plain", ["Client", "Thumbprint", "Expires", "State", ">"], rows);
@@ -95,7 +137,8 @@ function decide({ id, subject, trusted }, refresh) {
       await send("POST", `opcua/clients/${id}/${verb}`);
       dialog.close();
     } catch (error) {
-      const why = error instanceof Refusal ? sentence(error.message) : "The gateway did not answer.";
+      const why =
+        error instanceof Refusal ? sentence(error.message) : "The gateway did not answer.";
       conclude(dialog, "bad", `Could not ${verb} the client`, [why]);
     }
     refresh();

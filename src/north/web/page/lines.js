@@ -5,9 +5,12 @@ import { h, show } from "./dom.js";
 import { figure, local, sentence } from "./format.js";
 import { card, empty, facts, link, loadBar, pill, statePill, table } from "./parts.js";
 
-/** @import {Device, Line} from "./api.js" */
+/** @import {Device, Line, Traffic} from "./api.js" */
 /** @import {Route, View} from "./parts.js" */
-/** @typedef {{number: number, time: string, direction: "sent" | "received" | "fault", device: string, bytes: string, meaning: string}} Frame */
+/**
+ * @typedef {{number: number, time: string, direction: "sent" | "received" | "fault",
+ *   device: string, bytes: string, meaning: string}} Frame
+ */
 
 const FRAMES_KEPT = 2000;
 const FRAMES_SHOWN = 100;
@@ -24,7 +27,11 @@ export function lines(route) {
     element,
     draw({ status, live }) {
       const cards = status.lines.map((line) =>
-        lineCard(line, live, h("a", { class: "button", href: link(`lines/${line.name}`) }, "Instruments and frames")),
+        lineCard(
+          line,
+          live,
+          h("a", { class: "button", href: link(`lines/${line.name}`) }, "Instruments and frames"),
+        ),
       );
       show(element, cards.length > 0 ? cards : empty("No lines are configured."));
     },
@@ -42,7 +49,17 @@ function oneLine({ name, refresh }) {
   const element = h("div", { class: "stack" });
   /** @type {(text: string, isOn: boolean, flip: () => unknown) => HTMLElement} */
   const toggle = (text, isOn, flip) =>
-    h("button", { "aria-pressed": String(isOn), onclick: () => (flip(), refresh()) }, text);
+    h(
+      "button",
+      {
+        "aria-pressed": String(isOn),
+        onclick() {
+          flip();
+          refresh();
+        },
+      },
+      text,
+    );
   return {
     element,
     devices: { line: name },
@@ -58,7 +75,9 @@ function oneLine({ name, refresh }) {
         show(element, card("No such line", null, empty(name)));
         return;
       }
-      const shown = frames.filter((frame) => !onlyFaults || frame.direction === "fault").slice(-FRAMES_SHOWN);
+      const shown = frames
+        .filter((frame) => !onlyFaults || frame.direction === "fault")
+        .slice(-FRAMES_SHOWN);
       const controls = h(
         "div",
         { class: "segments" },
@@ -69,7 +88,11 @@ function oneLine({ name, refresh }) {
         element,
         lineCard(line, live, null),
         card("Instruments", null, deviceTable(status.devices, live)),
-        card("Frames, newest first", controls, shown.length > 0 ? frameList(shown.reverse()) : empty("None yet.")),
+        card(
+          "Frames, newest first",
+          controls,
+          shown.length > 0 ? frameList(shown.reverse()) : empty("None yet."),
+        ),
       );
     },
   };
@@ -81,9 +104,13 @@ function oneLine({ name, refresh }) {
  * @param {HTMLElement | null} more
  */
 function lineCard(line, live, more) {
-  /** @type {(path: keyof import("./api.js").Traffic | "shortest_cycle", unit?: string) => HTMLElement} */
+  /** @type {(path: keyof Traffic | "shortest_cycle", unit?: string) => HTMLElement} */
   const trended = (path, unit) =>
-    h("a", { href: link(`values/_line/${line.name}/${path}`) }, figure(live ? line[path] : null, unit));
+    h(
+      "a",
+      { href: link(`values/_line/${line.name}/${path}`) },
+      figure(live ? line[path] : null, unit),
+    );
   return h(
     "section",
     { class: "card", "data-key": line.name },
@@ -121,8 +148,16 @@ function deviceTable(devices, live) {
   const rows = devices.map((device) => ({
     key: device.name,
     cells: [
-      h("a", { class: "name", href: link("values", { match: device.name }) }, h("span", {}, device.name), h("small", {}, device.title)),
-      [statePill(live, device.online, "Online", "Offline"), live && device.problem !== null && h("p", { class: "why" }, device.problem)],
+      h(
+        "a",
+        { class: "name", href: link("values", { match: device.name }) },
+        h("span", {}, device.name),
+        h("small", {}, device.title),
+      ),
+      [
+        statePill(live, device.online, "Online", "Offline"),
+        live && device.problem !== null && h("p", { class: "why" }, device.problem),
+      ],
       figure(device.address),
       current(device.load, "%"),
       current(device.reply_time, "ms"),
@@ -131,7 +166,16 @@ function deviceTable(devices, live) {
       current(device.checksum_errors),
     ],
   }));
-  const headings = ["Instrument", "State", "Address>", "Load>", "Reply time>", "Requests>", "Time-outs>", "Checksum errors>"];
+  const headings = [
+    "Instrument",
+    "State",
+    "Address>",
+    "Load>",
+    "Reply time>",
+    "Requests>",
+    "Time-outs>",
+    "Checksum errors>",
+  ];
   return table("plain", headings, rows);
 }
 

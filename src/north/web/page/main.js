@@ -74,7 +74,8 @@ async function refresh() {
     [loaded, failure] = [{ status, session, asked }, ""];
   } catch (error) {
     if (own !== round) return;
-    failure = error instanceof Refusal ? `${sentence(error.message)}.` : "The gateway does not answer.";
+    failure =
+      error instanceof Refusal ? `${sentence(error.message)}.` : "The gateway does not answer.";
   }
   timer = setTimeout(refresh, PERIOD_MS);
   draw();
@@ -93,7 +94,8 @@ function draw() {
     (stuck && `The gateway is stuck: ${stuck}.`) ||
     (!isFresh && !document.hidden && !isRecent(waitingSince) && "The gateway does not answer.");
   const live = isFresh && !trouble && !document.hidden;
-  const contact = loaded && ` No value is shown as current; last contact ${dateTime(loaded.asked)}.`;
+  const contact =
+    loaded && ` No value is shown as current; last contact ${dateTime(loaded.asked)}.`;
   byId("banner").hidden = !trouble;
   show(byId("banner"), h("strong", {}, trouble), contact);
   document.body.classList.toggle("stale", !live);
@@ -126,5 +128,7 @@ document.addEventListener("visibilitychange", () => {
   refresh();
 });
 // A request that hangs reports nothing, so the clock has to.
-setInterval(() => loaded && isRecent(loaded.asked) || draw(), PERIOD_MS / 2);
+setInterval(() => {
+  if (!loaded || !isRecent(loaded.asked)) draw();
+}, PERIOD_MS / 2);
 navigate();

@@ -27,10 +27,14 @@ export function overview() {
     async load(status) {
       // Not awaited: the values must not wait for the disk.
       if (loads++ % CLIENTS_EVERY === 0) {
-        get("opcua/clients").then((found) => (clients = found.clients), () => (clients = []));
+        get("opcua/clients").then(
+          (found) => (clients = found.clients),
+          () => (clients = []),
+        );
       }
       const match = status.devices.map((device) => device.name).join();
-      measured = (await get("tags", { match, only: "measured", per_device: VALUES_ON_A_CARD })).tags;
+      measured = (await get("tags", { match, only: "measured", per_device: VALUES_ON_A_CARD }))
+        .tags;
     },
     draw({ status, live }) {
       const found = live ? findings(status, clients) : [];
@@ -42,7 +46,9 @@ export function overview() {
         h("div", { class: "devices" }, attention(found, live), cards),
         devices === 0 && empty("No instruments are configured. jumo-gateway scan finds them."),
         devices > MAX_CARDS &&
-          empty(`${MAX_CARDS} of ${figure(devices)} instruments, the worst first. Lines lists them all.`),
+          empty(
+            `${MAX_CARDS} of ${figure(devices)} instruments, the worst first. Lines lists them all.`,
+          ),
       );
     },
   };
@@ -56,7 +62,9 @@ function findings(status, clients) {
   /** @type {Finding[]} */
   const found = [];
   /** @type {(tone: Tone, subject: string, text: string | null | false, href: string) => void} */
-  const add = (tone, subject, text, href) => void (text && found.push({ tone, subject, text, href }));
+  const add = (tone, subject, text, href) => {
+    if (text) found.push({ tone, subject, text, href });
+  };
   const connections = link("connections");
   add("bad", "Configuration", status.configuration_problem, link("values", { match: "_gateway" }));
   add("bad", "Journal", status.journal.problem, connections);
@@ -86,7 +94,12 @@ function findings(status, clients) {
     add("warn", name, troubles.filter(Boolean).join(" · "), href);
   }
   const waiting = clients.filter((client) => !client.trusted).length;
-  add("warn", "OPC UA", waiting > 0 && `${counted(waiting, "client")} waiting for trust`, connections);
+  add(
+    "warn",
+    "OPC UA",
+    waiting > 0 && `${counted(waiting, "client")} waiting for trust`,
+    connections,
+  );
   return found.sort((a, b) => Number(b.tone === "bad") - Number(a.tone === "bad"));
 }
 
@@ -107,7 +120,8 @@ function verdict({ summary, devices }, found, live) {
     const title = `${counted(count, "thing")} ${count === 1 ? "needs" : "need"} attention`;
     return say(worst.tone, title, `${worst.subject}: ${worst.text}`);
   }
-  if (summary.online < summary.devices) return say("idle", "Connecting", "Waiting for first answers.");
+  if (summary.online < summary.devices)
+    return say("idle", "Connecting", "Waiting for first answers.");
   return say("good", "All is well", "Every instrument answers, and nothing reports a problem.");
 }
 
@@ -132,9 +146,21 @@ function tiles({ summary, lines, brokers, journal }, live) {
   const { online, devices, offline } = summary;
   return [
     tile("Instruments", `${online} of ${devices}`, "online", offline > 0, link("values")),
-    tile("Lines", `${open} of ${lines.length}`, `load up to ${Math.round(load)} %`, open < lines.length, link("lines")),
+    tile(
+      "Lines",
+      `${open} of ${lines.length}`,
+      `load up to ${Math.round(load)} %`,
+      open < lines.length,
+      link("lines"),
+    ),
     brokers.length > 0
-      ? tile("Brokers", `${connected} of ${brokers.length}`, `backlog ${figure(backlog)}`, connected < brokers.length, link("connections"))
+      ? tile(
+          "Brokers",
+          `${connected} of ${brokers.length}`,
+          `backlog ${figure(backlog)}`,
+          connected < brokers.length,
+          link("connections"),
+        )
       : tile("Brokers", "None", "configured", false, link("connections")),
     tile("Journal", figure(journal.size, "MB"), "on disk", !!journal.problem, link("connections")),
   ];
@@ -149,7 +175,10 @@ function attention(found, live) {
   const rows = found.map(({ tone, subject, text, href }) =>
     h("li", { class: tone }, h("a", { href }, subject), h("p", {}, sentence(text))),
   );
-  const list = rows.length > 0 ? h("ul", { class: "findings" }, rows) : empty(live ? "Nothing." : "Not known.");
+  const list =
+    rows.length > 0
+      ? h("ul", { class: "findings" }, rows)
+      : empty(live ? "Nothing." : "Not known.");
   return card("Needs attention", null, list);
 }
 
@@ -190,11 +219,6 @@ function deviceCard(device, measured, live) {
       h("p", {}, `${title} · ${line}${address === null ? "" : ` #${address}`}`),
     ),
     h("div", { class: "readings" }, rows),
-    h(
-      "footer",
-      {},
-      h("a", { href: link("values", { match: name }) }, "All values"),
-      live && marks,
-    ),
+    h("footer", {}, h("a", { href: link("values", { match: name }) }, "All values"), live && marks),
   );
 }

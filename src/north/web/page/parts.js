@@ -109,7 +109,11 @@ export function table(kind, headings, rows) {
   }));
   const head = columns.map((column) => h("th", { class: column.class }, column["data-heading"]));
   const body = rows.map(({ key, cells }) =>
-    h("tr", { "data-key": key }, cells.map((cell, place) => h("td", columns[place], cell))),
+    h(
+      "tr",
+      { "data-key": key },
+      cells.map((cell, place) => h("td", columns[place], cell)),
+    ),
   );
   return h("table", { class: kind }, h("thead", {}, h("tr", {}, head)), h("tbody", {}, body));
 }
@@ -150,7 +154,11 @@ export function openDialog(label) {
  */
 export function confirm(dialog, question, verb, act) {
   const cancel = h("button", { onclick: () => dialog.close() }, "Cancel");
-  const yes = h("button", { class: "primary", onclick: (event) => event.detail < 2 && act() }, verb);
+  const yes = h(
+    "button",
+    { class: "primary", onclick: (event) => event.detail < 2 && act() },
+    verb,
+  );
   dialog.replaceChildren(h("div", {}, ...question, h("footer", {}, cancel, yes)));
   cancel.focus();
 }

@@ -37,7 +37,12 @@ export function tagView({ name, refresh }) {
   let pastIsDue = 0;
   let pastLoads = 0;
 
-  const [head, spans, download, plot] = [h("div"), h("div", { class: "spans" }), h("span"), h("div", { class: "plot" })];
+  const [head, spans, download, plot] = [
+    h("div"),
+    h("div", { class: "spans" }),
+    h("span"),
+    h("div", { class: "plot" }),
+  ];
   const until = h("input", { type: "datetime-local", "aria-label": "Until" });
   const trend = chart(plot);
   const tools = h("div", { class: "toolbar" }, spans, until, download);
@@ -62,7 +67,8 @@ export function tagView({ name, refresh }) {
         ? get(`history/${name}`, { ...period(), limit: MAX_TEXTS })
         : get(`trend/${name}`, { ...period(), points }).then((found) => ({ trend: found }));
     const found = await asking.catch((error) => ({
-      error: error instanceof Refusal ? sentence(error.message) : "The history could not be loaded.",
+      error:
+        error instanceof Refusal ? sentence(error.message) : "The history could not be loaded.",
     }));
     if (own !== pastLoads) return;
     past = found;
@@ -80,7 +86,8 @@ export function tagView({ name, refresh }) {
     const choice = SPANS.map(([text, each]) =>
       h("button", { "aria-pressed": String(each === span), onclick: () => move(each, end) }, text),
     );
-    const step = (/** @type {number} */ by) => () => move(span, (end ?? present()) + (by * span) / 2);
+    const step = (/** @type {number} */ by) => () =>
+      move(span, (end ?? present()) + (by * span) / 2);
     show(
       spans,
       h("div", { class: "segments" }, choice),
@@ -109,7 +116,10 @@ export function tagView({ name, refresh }) {
     },
     draw(now) {
       const tag = current();
-      show(head, tag && page ? summary(tag, page.time, now) : card("No such tag", null, empty(name)));
+      show(
+        head,
+        tag && page ? summary(tag, page.time, now) : card("No such tag", null, empty(name)),
+      );
       pastCard.hidden = !tag || !!tag.action;
       if (!tag || tag.action) return;
       drawTools();
@@ -136,9 +146,20 @@ function summary(tag, time, now) {
         "div",
         {},
         h("h1", {}, tag.label),
-        h("code", {}, h("a", { href: link("values", { match: device }) }, device), tag.tag.slice(device.length)),
+        h(
+          "code",
+          {},
+          h("a", { href: link("values", { match: device }) }, device),
+          tag.tag.slice(device.length),
+        ),
       ),
-      h("div", { class: "now" }, !tag.action && reading(tag, now.live), qualityPill(tag, now.live), writeButton(tag, now)),
+      h(
+        "div",
+        { class: "now" },
+        !tag.action && reading(tag, now.live),
+        qualityPill(tag, now.live),
+        writeButton(tag, now),
+      ),
     ),
     facts([
       ["Last sample", since ? `${age(since, time)} ago` : "–"],
@@ -156,6 +177,7 @@ function texts(samples) {
     key: time,
     cells: [dateTime(time), reason ? words(reason) : String(value)],
   }));
-  const cut = samples.length === MAX_TEXTS && empty(`The first ${MAX_TEXTS}. The download has them all.`);
+  const cut =
+    samples.length === MAX_TEXTS && empty(`The first ${MAX_TEXTS}. The download has them all.`);
   return h("div", {}, table("plain", ["Time", "Text"], rows), cut);
 }

@@ -20,7 +20,11 @@ const TYPING_PAUSE_MS = 150;
 export function values(route) {
   if (route.name) return tagView(route);
   const { params, refresh } = route;
-  const search = h("input", { type: "search", placeholder: "Search names and labels", "aria-label": "Search" });
+  const search = h("input", {
+    type: "search",
+    placeholder: "Search names and labels",
+    "aria-label": "Search",
+  });
   const device = h("select", { "aria-label": "Instrument" });
   const only = h(
     "select",
@@ -40,7 +44,12 @@ export function values(route) {
   let loads = 0;
   let typing = 0;
 
-  const query = () => ({ search: search.value, match: device.value, only: only.value, offset: offset || "" });
+  const query = () => ({
+    search: search.value,
+    match: device.value,
+    only: only.value,
+    offset: offset || "",
+  });
   /** @param {number} to */
   const goTo = (to) => {
     offset = to;
@@ -56,12 +65,22 @@ export function values(route) {
 
   const list = h("section", { class: "card" });
   return {
-    element: h("div", { class: "stack" }, h("div", { class: "toolbar" }, search, device, only), list),
+    element: h(
+      "div",
+      { class: "stack" },
+      h("div", { class: "toolbar" }, search, device, only),
+      list,
+    ),
     async load() {
       const own = ++loads;
       const withAll = only.value === "diagnostics";
       const diagnostics = withAll || device.value.startsWith("_");
-      const found = await get("tags", { ...query(), only: withAll ? "" : only.value, diagnostics, limit: PAGE });
+      const found = await get("tags", {
+        ...query(),
+        only: withAll ? "" : only.value,
+        diagnostics,
+        limit: PAGE,
+      });
       if (own === loads) page = found;
     },
     draw(now) {
@@ -70,7 +89,9 @@ export function values(route) {
       const rows = tags.map((tag) => row(tag, time, now));
       show(
         list,
-        rows.length > 0 ? table("tags", ["Tag", "Value>", "Quality", "Age>", ">"], rows) : empty("No tag matches."),
+        rows.length > 0
+          ? table("tags", ["Tag", "Value>", "Quality", "Age>", ">"], rows)
+          : empty("No tag matches."),
         page.total > 0 && pager(page, goTo),
       );
     },
@@ -84,7 +105,9 @@ export function values(route) {
 function offerDevices(select, chosen) {
   /** @param {string[]} names */
   const offer = (names) => {
-    const options = [...new Set([...names, chosen])].filter(Boolean).map((name) => new Option(name));
+    const options = [...new Set([...names, chosen])]
+      .filter(Boolean)
+      .map((name) => new Option(name));
     select.replaceChildren(new Option("All instruments", ""), ...options);
     select.value = chosen;
   };
@@ -92,7 +115,11 @@ function offerDevices(select, chosen) {
   get("status").then(
     (/** @type {Status} */ { devices, lines }) => {
       chosen = select.value;
-      offer([...devices.map(({ name }) => name), ...lines.map(({ name }) => `_line/${name}`), "_gateway"]);
+      offer([
+        ...devices.map(({ name }) => name),
+        ...lines.map(({ name }) => `_line/${name}`),
+        "_gateway",
+      ]);
     },
     // The banner already says that the gateway is away, and searching works without the list.
     () => undefined,
@@ -107,7 +134,12 @@ function offerDevices(select, chosen) {
 function row(tag, time, now) {
   const since = now.live && tag.reason !== "waiting" && tag.time;
   const cells = [
-    h("a", { class: "name", href: link(`values/${tag.tag}`) }, h("span", {}, tag.label), h("code", {}, tag.tag)),
+    h(
+      "a",
+      { class: "name", href: link(`values/${tag.tag}`) },
+      h("span", {}, tag.label),
+      h("code", {}, tag.tag),
+    ),
     !tag.action && reading(tag, now.live),
     qualityPill(tag, now.live),
     !!since && h("time", { title: `Last sample: ${dateTime(since)}` }, age(since, time)),
@@ -126,7 +158,11 @@ function pager({ offset, total }, goTo) {
     "footer",
     {},
     h("span", {}, `${figure(Math.min(offset + 1, end))}–${figure(end)} of ${figure(total)}`),
-    h("button", { disabled: offset === 0, onclick: () => goTo(Math.max(0, offset - PAGE)) }, "Previous"),
+    h(
+      "button",
+      { disabled: offset === 0, onclick: () => goTo(Math.max(0, offset - PAGE)) },
+      "Previous",
+    ),
     h("button", { disabled: end >= total, onclick: () => goTo(end) }, "Next"),
   );
 }

@@ -15,8 +15,13 @@ import { conclude, confirm, facts, openDialog } from "./parts.js";
 export function writeButton(tag, { session, live }) {
   if (!tag.access.endsWith("write")) return null;
   const mayWrite = session.role === "operator";
-  const why = session.user === null ? "Writing needs a user in the configuration" : "Only operators write";
-  const attributes = { disabled: !mayWrite || !live, title: !mayWrite && why, onclick: () => ask(tag) };
+  const why =
+    session.user === null ? "Writing needs a user in the configuration" : "Only operators write";
+  const attributes = {
+    disabled: !mayWrite || !live,
+    title: !mayWrite && why,
+    onclick: () => ask(tag),
+  };
   return h("button", attributes, tag.action ? "Run" : "Write");
 }
 
@@ -33,7 +38,9 @@ function ask(tag) {
     return;
   }
   const field = fieldFor(tag);
-  const limits = tag.range ? `, ${tag.range[0]} to ${withUnit(tag, tag.range[1])}` : tag.unit && ` in ${tag.unit}`;
+  const limits = tag.range
+    ? `, ${tag.range[0]} to ${withUnit(tag, tag.range[1])}`
+    : tag.unit && ` in ${tag.unit}`;
   const cancel = h("button", { type: "button", onclick: () => dialog.close() }, "Cancel");
   const form = h(
     "form",
@@ -91,17 +98,31 @@ function review(dialog, tag, value) {
   const held = h("span", {}, "…");
   const fresh = tag.action ? undefined : get(`tags/${tag.tag}`);
   fresh?.then(
-    (sample) => held.replaceChildren(sample.reason ? words(sample.reason) : withUnit(tag, sample.value)),
+    (sample) =>
+      held.replaceChildren(sample.reason ? words(sample.reason) : withUnit(tag, sample.value)),
     () => held.replaceChildren("Unknown"),
   );
   const wanted = typeof value === "string" ? `“${value}”` : withUnit(tag, value);
   const question = [
     heading(tag),
-    tag.action ? value !== true && facts([["With", wanted]]) : facts([["Before", held], ["After", wanted]]),
-    h("p", {}, tag.action ? "The instrument will carry this out at once." : "This changes the instrument at once."),
+    tag.action
+      ? value !== true && facts([["With", wanted]])
+      : facts([
+          ["Before", held],
+          ["After", wanted],
+        ]),
+    h(
+      "p",
+      {},
+      tag.action
+        ? "The instrument will carry this out at once."
+        : "This changes the instrument at once.",
+    ),
     tag.eeprom && h("p", {}, "The value is kept in EEPROM, which wears with every write."),
   ];
-  confirm(dialog, question, tag.action ? "Confirm and run" : "Confirm and write", () => write(dialog, tag, value));
+  confirm(dialog, question, tag.action ? "Confirm and run" : "Confirm and write", () =>
+    write(dialog, tag, value),
+  );
 }
 
 /**
@@ -110,7 +131,9 @@ function review(dialog, tag, value) {
  * @param {Value} value
  */
 async function write(dialog, tag, value) {
-  dialog.replaceChildren(h("div", {}, heading(tag), h("p", { role: "status" }, "Waiting for the instrument…")));
+  dialog.replaceChildren(
+    h("div", {}, heading(tag), h("p", { role: "status" }, "Waiting for the instrument…")),
+  );
   const id = crypto.getRandomValues(new Uint32Array(4)).join("-");
   try {
     const { result, value: held, message } = await send("POST", `tags/${tag.tag}`, { value, id });
@@ -122,6 +145,9 @@ async function write(dialog, tag, value) {
     else conclude(dialog, result === "unconfirmed" ? "warn" : "bad", words(result), details);
   } catch (error) {
     if (error instanceof Refusal) conclude(dialog, "bad", "Not written", [sentence(error.message)]);
-    else conclude(dialog, "warn", "Outcome unknown", ["The gateway did not answer. Look in the audit log before you try again."]);
+    else
+      conclude(dialog, "warn", "Outcome unknown", [
+        "The gateway did not answer. Look in the audit log before you try again.",
+      ]);
   }
 }
