@@ -80,3 +80,44 @@ fn a_user_added_by_a_reload_is_needed_and_may_write() {
     assert_eq!(ask(port, "GET /healthz", "", ""), (200, "ok\n".into()));
     assert!(!gateway.output().contains("sesame"));
 }
+
+#[test]
+fn history_outlives_a_restart_which_shows_as_a_gap() {
+    const TAG: &str = "kiln1/channel1/value";
+    let port = free_port();
+    let site = Site::new(&plant(port));
+    let _simulator = simulate(&site);
+    let run = || {
+        let gateway = site.run();
+        wait_for("a value", || {
+            (get(port, &format!("tags/{TAG}"))["value"] == 200.1).then_some(())
+        });
+        gateway
+    };
+    let trend = || get(port, &format!("trend/{TAG}?last=3m&points=4000"));
+    let mut gateway = run();
+    wait_for("a stretch of curve", || trend()["points"].get(3).map(drop));
+    assert!(gateway.stop().success());
+    let _gateway = run();
+
+    let trend = trend();
+    let gaps = trend["gaps"].as_array().unwrap().iter();
+    let reasons: Vec<_> = gaps.map(|gap| gap["reason"].as_str().unwrap()).collect();
+    assert_eq!(reasons, ["no_history", "stopped"], "{trend}");
+
+    let first = get(port, &format!("history/{TAG}?limit=1"));
+    let rest = get(
+        port,
+        &format!("history/{TAG}?after={}", first["next"].as_str().unwrap()),
+    );
+    assert!(rest["samples"][0]["seq"].as_u64() > first["samples"][0]["seq"].as_u64());
+    assert_eq!(rest["next"], Value::Null);
+    let (_, sheet) = ask(
+        port,
+        &format!("GET /api/v1/history/{TAG}?format=csv"),
+        "",
+        "",
+    );
+    assert!(sheet.starts_with("\u{feff}time,value,unit,quality,reason\r\n"));
+    assert_eq!(sheet.matches(",200.1,°C,good,\r\n").count(), 2);
+}

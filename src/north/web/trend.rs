@@ -6,9 +6,9 @@
 use serde::Serialize;
 
 use crate::journal::{Position, Query};
-use crate::tag::{Origin, Quality, Sample, Tag, Timestamp, Value};
+use crate::tag::{Origin, Quality, Sample, Tag, Timestamp, Value, diagnostics};
 
-const PAGE: usize = 10_000;
+const PAGE: usize = 50_000;
 const EARLIEST: Position = (Timestamp(0), 0);
 /// Above every `seq`, and still a number for SQLite.
 pub(super) const LAST_SEQ: u64 = i64::MAX as u64;
@@ -81,7 +81,7 @@ pub(super) fn trend(
         },
         held: Held::Nothing(NO_HISTORY),
         since: Timestamp(0),
-        outages: outages(history, tag, since, to)?,
+        outages: outages(history, tag, since, to, step)?,
     };
     before.iter().for_each(|sample| reducer.take(sample));
     let mut query = Query {
@@ -124,6 +124,7 @@ fn outages(
     tag: &Tag,
     from: Timestamp,
     to: Timestamp,
+    step: i64,
 ) -> anyhow::Result<Vec<Outage>> {
     let device = &tag.device.name;
     let signs_of_life = match &tag.device.origin {
@@ -138,7 +139,7 @@ fn outages(
         newest_first: false,
         limit: PAGE,
     })?;
-    let mut outages = Vec::new();
+    let mut outages: Vec<Outage> = Vec::new();
     for start in starts {
         // The tag's value is the start itself; its sample may come after a line's first ones.
         let said = start
@@ -146,11 +147,13 @@ fn outages(
             .value()
             .and_then(|at| Timestamp::parse(&at.to_string()));
         let start = said.map_or(start.time, |said| said.min(start.time));
-        let last_alive = latest_before(history, &signs_of_life, start)?;
-        outages.push(Outage {
-            from: last_alive.map_or(Timestamp(0), |sample| sample.time),
-            to: start,
-        });
+        // A run too short to show is not worth a query, and a crash loop makes thousands.
+        let too_short = step.max(diagnostics::PERIOD.as_millis() as i64);
+        let from = match outages.last() {
+            Some(last) if (0..too_short).contains(&(start.0 - last.to.0)) => last.to,
+            _ => latest_before(history, &signs_of_life, start)?.map_or(Timestamp(0), |s| s.time),
+        };
+        outages.push(Outage { from, to: start });
         if start > to {
             break;
         }

@@ -129,13 +129,25 @@ fn the_time_that_the_gateway_was_down_is_a_gap_from_every_side() {
 }
 
 #[test]
+fn a_crash_loop_is_one_gap() {
+    let crash = |past: Past, at: i64| past.restart(at - 1, at);
+    let past = (120..170)
+        .step_by(5)
+        .fold(Past::default().value(50, 20.0), crash);
+    assert_eq!(
+        gaps(&past.value(166, 20.0).trend(100, 200)),
+        [(119, 166, "stopped")]
+    );
+}
+
+#[test]
 fn many_samples_make_few_points_and_keep_their_peaks() {
     let add = |past: Past, at: i64| match at {
-        24_321 => past.value(at, 900.0),
+        59_321 => past.value(at, 900.0),
         _ if at % 7 == 3 => past.add(VALUE, at, Reading::bad(Reason::Invalid)),
         _ => past.value(at, 20.0),
     };
-    let trend = (0..25_000).fold(Past::default(), add).trend(0, 25_000);
+    let trend = (0..60_000).fold(Past::default(), add).trend(0, 60_000);
     assert_eq!((trend.points.len(), trend.gaps.len()), (10, 10));
     assert_eq!((trend.points[9].min, trend.points[9].max), (20.0, 900.0));
 }
