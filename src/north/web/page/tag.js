@@ -29,7 +29,7 @@ const MAX_TEXTS = 200;
 export function tagView({ name, refresh }) {
   /** @type {TagPage | undefined} */
   let page;
-  let span = 15 * MINUTE;
+  let span = 0;
   /** The window's end; undefined while it follows the present. @type {number | undefined} */
   let end;
   /** @type {{trend?: Trend, samples?: Tag[], error?: string}} */
@@ -108,7 +108,9 @@ export function tagView({ name, refresh }) {
   const current = () => page?.tags.find((tag) => tag.tag === name);
   return {
     element: h("div", { class: "stack" }, head, pastCard),
-    async load() {
+    async load({ started, time }) {
+      const isYoung = !!started && Date.parse(time) - Date.parse(started) < 3 * MINUTE;
+      span ||= (isYoung ? 2 : 15) * MINUTE;
       page = await get("tags", { match: name, limit: 5 });
       const tag = current();
       // Not awaited: a week's trend must not hold up the live value.
