@@ -18,7 +18,7 @@ ADDRESSES = range(1, RECORDERS + 1)
 @dataclass(frozen=True)
 class Workload:
     lines: int = 1
-    # A message for each reply, not for each value.
+    # Several values in a message.
     batch: bool = False
     # The recorders answer across unlisted words.
     spans: bool = False

@@ -13,7 +13,7 @@ from trial import Figures, Trial
 
 # The cells of one gateway's column, by the title of their row.
 Cells = dict[str, str]
-FORMS = {False: "a message for each value", True: "a message for each reply"}
+FORMS = {False: "a message for each value", True: "batched"}
 
 
 def note(contender: Contender, name: str, figures: Figures) -> Figures:
@@ -159,5 +159,7 @@ def run(quick: bool, parts: Sequence[str], contenders: Sequence[Contender]) -> s
     return (
         "A line has 8 LOGOSCREEN 500 at 38400 baud, whose channels and counters change at each "
         f"read. Two reads for each make a limit of {SCANS_PER_SECOND:.2f} scans a second. "
+        "Batched, Node-RED sends a message for each reply, and the others one for each scan; "
+        "`json-batch` waits a quarter of a second to see that the scan is over. "
         "modpoll needs a process for each line, and their figures are added up.\n\n"
     ) + table(["", *names], body)

@@ -137,3 +137,20 @@ def test_a_file_in_the_way_and_a_bad_fault_are_refused(site):
     result = site.call("simulate", "--fault", "d1 late soon")
     assert result.returncode == 2
     assert "`soon` is not a time" in result.stderr
+
+
+def test_a_hung_connection_stays_open_and_a_new_one_works(site):
+    port = free_port()
+    configure(site, f"tcp://127.0.0.1:{port}", ["logoscreen-500"])
+    simulator = site.simulate()
+    with serial.serial_for_url(f"socket://127.0.0.1:{port}", timeout=30) as old:
+        old.write(IDENTITY)
+        assert old.read(7) == GROUP_18
+        assert ask(simulator, "bus hang") == "ok"
+        old.write(IDENTITY)
+        with serial.serial_for_url(f"socket://127.0.0.1:{port}", timeout=30) as new:
+            new.write(IDENTITY)
+            assert new.read(7) == GROUP_18
+        old.timeout = 0
+        assert old.read(7) == b""
+    assert " requests=2 " in ask(simulator, "stats")

@@ -1,4 +1,5 @@
 mod faults;
+mod generic;
 mod imago;
 mod logoprint;
 mod recorders;
