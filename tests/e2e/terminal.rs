@@ -164,6 +164,19 @@ fn without_the_service_only_the_named_device_is_asked() {
 }
 
 #[test]
+fn a_read_waits_for_a_recorder_that_is_busy_after_a_write() {
+    let site = Site::new(
+        "[[line]]\nname = 'charts'\nport = 'charts.tty'\n\
+         [[device]]\nname = 'dryer'\nline = 'charts'\nmodel = 'logoprint-c200'\naddress = 1\n\
+         writable = ['channel1/limit1']\n",
+    );
+    let _simulator = site.simulate(&[]);
+    let write = site.call(&["write", "dryer/channel1/limit1", "5"]);
+    assert_eq!(write.status, 0, "{write:?}");
+    assert_eq!(read(&site, &["dryer/channel1/limit1"])[0]["value"], 5.0);
+}
+
+#[test]
 fn a_missing_port_is_named_and_nothing_is_written() {
     let site = Site::new(PLANT);
     let read = site.call(&["read", "kiln1/channel1/value"]);

@@ -154,7 +154,7 @@ impl Link {
         }
         let (mut fewest, mut progress) = (usize::MAX, Instant::now());
         while matches!(self, Self::Own(..)) && progress.elapsed() < MAX_STANDSTILL {
-            let path = format!("tags?{query}&only=waiting&limit=1");
+            let path = format!("tags?{query}&only=pending&limit=1");
             match self.get::<Waiting>(&path).await?.total {
                 0 => break,
                 left if left < fewest => (fewest, progress) = (left, Instant::now()),

@@ -74,23 +74,13 @@ impl Users {
         self.users.read().is_empty()
     }
 
-    /// The role that a user has now, so that a reload takes effect on open sessions.
-    pub fn role(&self, name: &str) -> Option<Role> {
-        self.find(name).map(|user| user.role)
-    }
-
-    /// Like `role`, and `None` too once the user's password has changed.
+    /// The role that the user has now, so that a reload takes effect on open sessions.
     pub fn role_of(&self, login: &Login) -> Option<Role> {
         let user = self.find(&login.name)?;
         (user.password_hash == login.password_hash).then_some(user.role)
     }
 
     /// Slows guessing down without locking anyone out.
-    pub async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Option<Role> {
-        self.role_of(&self.check(name, password, from).await.ok()?)
-    }
-
-    /// `log_in`, for a caller that keeps a session or tells the refusals apart.
     pub async fn check(
         &self,
         name: &str,

@@ -17,6 +17,12 @@ fn user(name: &str, password: &str, role: Role) -> User {
     }
 }
 
+impl Users {
+    async fn log_in(&self, name: &str, password: &str, from: Option<IpAddr>) -> Option<Role> {
+        self.role_of(&self.check(name, password, from).await.ok()?)
+    }
+}
+
 fn plant() -> Arc<Users> {
     Users::new(&[
         user("shift", "kiln", Role::Operator),
@@ -92,7 +98,7 @@ async fn a_reload_changes_the_role_and_ends_logins_with_the_old_password() {
     assert_eq!(users.role_of(&login), None);
     assert_eq!(users.log_in("shift", "kiln", None).await, None);
     users.replace(&[]);
-    assert_eq!(users.role("shift"), None);
+    assert_eq!(users.log_in("shift", "oven", None).await, None);
 }
 
 #[tokio::test]

@@ -56,7 +56,8 @@ enum Only {
     Attention,
     /// Process values that are numbers, and in use.
     Measured,
-    Waiting,
+    /// Not read yet, or the instrument is busy.
+    Pending,
     Writable,
 }
 
@@ -68,7 +69,8 @@ impl Only {
             (Self::Measured, _) => {
                 spec.cadence == Cadence::Process && spec.kind.is_number() && !spec.is_action()
             }
-            (Self::Waiting, _) => sample.reading.is_waiting() && !spec.is_action(),
+            (Self::Pending, Quality::Bad(Reason::Waiting | Reason::Busy)) => !spec.is_action(),
+            (Self::Pending, _) => false,
             (Self::Attention, Quality::Bad(Reason::Waiting | Reason::Unavailable)) => false,
             (Self::Attention, Quality::Good) => {
                 spec.signal.is_some() && sample.reading.value() == Some(&Value::Bool(true))

@@ -63,7 +63,8 @@ export function qualityPill(tag, live) {
   if (tag.action) return pill("idle", "Action");
   if (!live) return pill("idle", "Unknown");
   if (!tag.reason) return pill("good", "Good");
-  if (tag.quality === "uncertain") return pill("warn", words(tag.reason));
+  if (tag.quality === "uncertain")
+    return pill("warn", `Uncertain: ${words(tag.reason).toLowerCase()}`);
   return pill(["waiting", "unavailable"].includes(tag.reason) ? "idle" : "bad", words(tag.reason));
 }
 
