@@ -46,11 +46,12 @@ impl Sequence {
         self.bound.max(by_clock.unwrap_or(0)).max(1)
     }
 
-    pub fn stay_ahead_of(&mut self, next_seq: u64) -> io::Result<()> {
+    pub fn stay_ahead_of(&mut self, next_seq: u64) -> anyhow::Result<()> {
         if self.bound >= next_seq + RESERVED / 2 {
             return Ok(());
         }
-        self.save(next_seq + RESERVED)
+        let saved = self.save(next_seq + RESERVED);
+        saved.map_err(|error| anyhow::anyhow!("its file `sequence`: {error}"))
     }
 
     /// In place and within one sector, so that it works on a full disk too.

@@ -81,7 +81,7 @@ impl Keeper {
             }
             attached => {
                 let reserved = keeper.sequence.stay_ahead_of(keeper.first_seq);
-                keeper.report(attached.and(reserved.map_err(Into::into)), now);
+                keeper.report(attached.and(reserved), now);
             }
         }
         Ok(keeper)
@@ -89,6 +89,11 @@ impl Keeper {
 
     pub fn shared(&self) -> &Arc<Shared> {
         &self.shared
+    }
+
+    #[cfg(test)]
+    pub fn db(&self) -> &rusqlite::Connection {
+        &self.open.as_ref().unwrap().disk.db
     }
 
     pub fn run(mut self) {
@@ -150,6 +155,7 @@ impl Keeper {
             Err(error) if is_damage(&error) => self.attach(now, Some(error), false).map(|()| true),
             written => written,
         }?;
+        // The folder may have been missing until just now.
         reserved.or_else(|_| self.sequence.stay_ahead_of(head))?;
         Ok(has_more)
     }

@@ -61,9 +61,7 @@ pub trait Format: Send {
     /// No sample is waiting. Sends a part of what else there is, or says false.
     fn caught_up(&mut self, turn: &mut Turn) -> bool;
     /// The first sample that it has taken but not sent, and when it will send it.
-    fn held(&self) -> Option<(u64, Instant)> {
-        None
-    }
+    fn held(&self) -> Option<(u64, Instant)>;
     /// How a command ended, as JSON.
     fn answer(&mut self, tag: &str, result: &str, turn: &mut Turn);
     /// Whether the samples that it sends are the current ones.

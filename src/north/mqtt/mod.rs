@@ -6,6 +6,7 @@
 mod commands;
 mod echo;
 mod format;
+mod health;
 mod json;
 mod link;
 mod rate;
@@ -16,7 +17,6 @@ mod sparkplug;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
@@ -25,13 +25,12 @@ use crate::config::{self, MqttFormat};
 use crate::journal::Journal;
 use commands::Commands;
 use format::Format;
+use health::Health;
 use scribe::Scribe;
 use session::{End, Session};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
-/// A connection that lasts so long has got over whatever ended the one before.
-const STEADY: Duration = Duration::from_secs(10);
 const STOP_WITHIN: Duration = Duration::from_secs(5);
 
 pub struct Publisher {
@@ -52,10 +51,7 @@ pub struct Status {
 impl Publisher {
     /// Returns at once and connects by itself. Whatever goes wrong is a `problem`, and is retried.
     pub fn start(config: config::Mqtt, context: Context) -> Self {
-        let health = Arc::new(Health {
-            broker: config.name.clone(),
-            state: Mutex::default(),
-        });
+        let health = Arc::new(Health::new(&config.name));
         let (journal, stop) = (context.journal.clone(), CancellationToken::new());
         let task = tokio::spawn(run(config, context, health.clone(), stop.clone()));
         Self {
@@ -68,8 +64,10 @@ impl Publisher {
 
     pub fn status(&self) -> Status {
         let backlog = self.journal.backlog(&self.health.broker);
-        let status = self.health.state.lock().status.clone();
-        Status { backlog, ..status }
+        Status {
+            backlog,
+            ..self.health.status()
+        }
     }
 
     /// Delivers what it can in a moment, and says goodbye.
@@ -82,45 +80,6 @@ impl Publisher {
 impl Drop for Publisher {
     fn drop(&mut self) {
         self.task.abort();
-    }
-}
-
-struct Health {
-    broker: String,
-    state: Mutex<Reported>,
-}
-
-#[derive(Default)]
-struct Reported {
-    status: Status,
-    /// The last few messages, so that a fault that comes and goes is not logged each time.
-    logged: Vec<String>,
-}
-
-impl Health {
-    fn report(&self, connected: bool, problem: &str) {
-        let mut state = self.state.lock();
-        if (connected, problem) == (state.status.connected, &*state.status.problem) {
-            return;
-        }
-        (state.status.connected, state.status.problem) = (connected, problem.into());
-        if state.logged.iter().any(|logged| logged == problem) {
-            return;
-        }
-        if state.logged.len() == 8 {
-            state.logged.remove(0);
-        }
-        state.logged.push(problem.into());
-        drop(state);
-        match problem {
-            "" if connected => tracing::info!("broker {}: connected", self.broker),
-            "" => {}
-            problem => tracing::warn!("broker {}: {problem}", self.broker),
-        }
-    }
-
-    fn forget_logged(&self) {
-        self.state.lock().logged.clear();
     }
 }
 
@@ -137,13 +96,12 @@ async fn run(config: config::Mqtt, context: Context, health: Arc<Health>, stop: 
     };
     let (mut format, mut commands) = match loaded.await {
         Ok(loaded) => loaded,
-        Err(error) => return health.report(false, &format!("{error:#}")),
+        Err(error) => return health.report(false, &format!("{error:#}"), Instant::now()),
     };
     let mut pause = FIRST_PAUSE;
     // What is made while a connection is being set up has met no outage, and is not backlog.
     let mut live_from = context.journal.first_seq();
     loop {
-        let started = Instant::now();
         let session = Session {
             config: &config,
             journal: &context.journal,
@@ -153,14 +111,13 @@ async fn run(config: config::Mqtt, context: Context, health: Arc<Health>, stop: 
             stop: &stop,
         };
         let end = session.run(live_from).await;
-        if started.elapsed() >= STEADY && health.state.lock().status.connected {
-            health.forget_logged();
+        if health.is_steady(Instant::now()) {
             pause = FIRST_PAUSE;
         }
         match end {
             End::Stopped => break,
-            End::Again => health.report(false, ""),
-            End::Failed(problem) => health.report(false, &problem),
+            End::Again => health.report(false, "", Instant::now()),
+            End::Failed(problem) => health.report(false, &problem, Instant::now()),
         }
         let rest = tokio::time::sleep(jittered(pause));
         if stop.run_until_cancelled(rest).await.is_none() {
@@ -176,6 +133,3 @@ async fn run(config: config::Mqtt, context: Context, health: Arc<Health>, stop: 
 fn jittered(pause: Duration) -> Duration {
     pause.mul_f64(0.5 + fastrand::f64() / 2.0)
 }
-
-#[cfg(test)]
-mod tests;

@@ -7,9 +7,9 @@ use rumqttc::{Packet, QoS, SubscribeFilter};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::Health;
 use super::commands::Commands;
 use super::format::{Format, Purpose, Reconnect, Subscription, Turn};
+use super::health::Health;
 use super::link::{self, Incoming, Link};
 use crate::config::Mqtt;
 use crate::journal::{Delivery, Journal, Reader, Rewound};
@@ -146,7 +146,6 @@ impl Connected<'_> {
                 timer.as_mut().reset(at.into());
             }
             tokio::select! {
-                biased;
                 () = &mut stop, if stop_by.is_none() => stop_by = Some(Instant::now() + LAST_MOMENT),
                 () = self.session.commands.finished() => {}
                 exchanged = self.link.exchange() => exchanged.map_err(|error| self.lost(&error))?,
@@ -294,7 +293,7 @@ impl Connected<'_> {
         let unheard = self.link.out.echo.problem(confirmed, now);
         let problem = self.refused.as_deref().or(unheard.as_deref());
         let problem = problem.or(self.session.format.obstacle());
-        self.session.health.report(true, problem.unwrap_or(""));
+        self.session.health.report(true, problem.unwrap_or(""), now);
     }
 
     /// A broker that has no way to refuse a topic closes the connection.
@@ -325,7 +324,8 @@ impl Connected<'_> {
     async fn leave(&mut self, moves_cursor: bool) -> Option<()> {
         self.with_format(Instant::now(), |format, turn| {
             format.goodbye(turn);
-            turn.out.mark(turn.position);
+            turn.out
+                .mark(format.held().map_or(turn.position, |held| held.0));
         });
         while !self.link.out.is_settled() {
             let now = Instant::now();

@@ -14,7 +14,7 @@ use crate::tag::{Batch, Device, Sample, TagIndex};
 const QUIET: Duration = Duration::from_millis(250);
 const LONGEST: Duration = Duration::from_secs(2);
 /// Well below what cloud brokers take in one message.
-const MAX_BYTES: usize = 60_000;
+const MAX_BYTES: usize = 30_000;
 
 struct Poll {
     device: Arc<Device>,

@@ -19,7 +19,7 @@ use super::format::{FAR_BEHIND, Format, Purpose, Reconnect, Subscription, Turn};
 use super::link::{Message, Outbox};
 use super::scribe::Scribe;
 use crate::config::{Mqtt, MqttFormat};
-use crate::tag::{Batch, Device, Plant};
+use crate::tag::{Batch, Device, Plant, TagIndex};
 use gather::Gatherer;
 use ledger::Ledger;
 use topics::{OFFLINE, ONLINE, Topics};
@@ -114,7 +114,7 @@ impl Json {
         let batch = Batch { device, samples };
         match &mut self.gatherer {
             Some(_) => gather::send(&batch, &mut self.topics, turn.out),
-            None => self.topics.samples(&batch, 0, |_| true, turn.out),
+            None => self.topics.samples(&batch, 0, |_, _| true, turn.out),
         }
     }
 
@@ -263,16 +263,16 @@ impl Format for Json {
             return gatherer.add(batch, live_from, &mut self.topics, turn);
         }
         let current = self.plant.device(&batch.device.name);
-        // An old sample stays on the broker only where a current one is sure to replace it.
-        let is_replaced = |index: usize| {
+        // Of a backlog, only a sample that is still its tag's current one stays on the broker.
+        let may_retain = |index: TagIndex, seq: u64| {
             current.is_some_and(|current| {
-                current.id == batch.device.id || {
+                (current.id == batch.device.id && seq >= live_from) || {
                     let index = current.tags.index_of(&batch.device.tags[index].path);
-                    index.is_some_and(|index| !current.sample(index).reading.is_waiting())
+                    index.is_some_and(|index| current.sample(index).seq == seq)
                 }
             })
         };
-        self.topics.samples(batch, live_from, is_replaced, turn.out);
+        self.topics.samples(batch, live_from, may_retain, turn.out);
     }
 
     fn gap(&mut self, turn: &mut Turn) {

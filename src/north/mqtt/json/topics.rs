@@ -95,14 +95,14 @@ impl Topics {
         &mut self,
         Batch { device, samples }: &Batch,
         live_from: u64,
-        may_retain: impl Fn(TagIndex) -> bool,
+        may_retain: impl Fn(TagIndex, u64) -> bool,
         out: &mut Outbox,
     ) {
         for (index, sample) in samples {
             let unit = device.description(*index).unit;
             let mut payload = Payload::new(sample, unit.as_deref());
             payload.historical = sample.seq < live_from;
-            let mode = match may_retain(*index) {
+            let mode = match may_retain(*index, sample.seq) {
                 true => self.retained,
                 false => Mode::Acknowledged,
             };

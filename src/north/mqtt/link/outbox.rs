@@ -11,6 +11,8 @@ use crate::north::mqtt::rate::Rate;
 
 /// Messages sent and not yet confirmed.
 const WINDOW: usize = 1024;
+/// Their size, with `max_rate`. Brokers that limit the rate limit this too.
+const METERED_BYTES: usize = 64_000;
 const QUEUE_BYTES: usize = 8 * 1024;
 const WIRE_BYTES: usize = 64 * 1024;
 /// Only acknowledgements of a flood can fill the wire this far.
@@ -40,7 +42,8 @@ pub struct Outbox {
     /// Held back by the window or the rate: the packets, and each one's length.
     queue: (BytesMut, VecDeque<(usize, Awaits)>),
     /// Released, from the oldest unconfirmed one on.
-    in_flight: VecDeque<Awaits>,
+    in_flight: VecDeque<(usize, Awaits)>,
+    in_flight_bytes: usize,
     /// Messages are numbered from 0; the broker has all below this.
     confirmed: u64,
     /// For each unanswered ping, how many messages went before it.
@@ -64,6 +67,7 @@ impl Outbox {
             wire: BytesMut::new(),
             queue: Default::default(),
             in_flight: VecDeque::new(),
+            in_flight_bytes: 0,
             confirmed: 0,
             pings: VecDeque::new(),
             unpinged_bytes: 0,
@@ -185,7 +189,7 @@ impl Outbox {
     pub fn release(&mut self, now: Instant) {
         self.throttled_until = None;
         while let Some(&(length, awaits)) = self.queue.1.front()
-            && self.in_flight.len() < self.window
+            && self.fits_window(length)
             && !self.is_wire_full()
         {
             self.throttled_until = self.rate.as_mut().and_then(|rate| rate.take(now).err());
@@ -195,7 +199,8 @@ impl Outbox {
             self.wire.put_slice(&self.queue.0[..length]);
             self.queue.0.advance(length);
             self.queue.1.pop_front();
-            self.in_flight.push_back(awaits);
+            self.in_flight.push_back((length, awaits));
+            self.in_flight_bytes += length;
             self.note_released(now);
             if awaits == Awaits::Pong {
                 self.unpinged_bytes += length;
@@ -209,6 +214,11 @@ impl Outbox {
         }
     }
 
+    fn fits_window(&self, length: usize) -> bool {
+        let is_small = self.rate.is_none() || self.in_flight_bytes + length <= METERED_BYTES;
+        self.in_flight.is_empty() || (is_small && self.in_flight.len() < self.window)
+    }
+
     fn note_released(&mut self, now: Instant) {
         self.last_released = now;
         self.waiting_since.get_or_insert(now);
@@ -217,7 +227,8 @@ impl Outbox {
     /// Some brokers acknowledge out of order.
     pub fn acknowledged(&mut self, id: u16, now: Instant) {
         let place = (u64::from(id) + IDS - 1 + IDS - self.confirmed % IDS) % IDS;
-        if let Some(awaits @ Awaits::Acknowledgement) = self.in_flight.get_mut(place as usize) {
+        if let Some((_, awaits @ Awaits::Acknowledgement)) = self.in_flight.get_mut(place as usize)
+        {
             *awaits = Awaits::Nothing;
         }
         self.advance(now);
@@ -226,7 +237,7 @@ impl Outbox {
     pub fn ponged(&mut self, now: Instant) {
         let before = self.pings.pop_front().unwrap_or(0);
         let before = before.saturating_sub(self.confirmed) as usize;
-        for awaits in self.in_flight.iter_mut().take(before) {
+        for (_, awaits) in self.in_flight.iter_mut().take(before) {
             if *awaits == Awaits::Pong {
                 *awaits = Awaits::Nothing;
             }
@@ -235,8 +246,9 @@ impl Outbox {
     }
 
     fn advance(&mut self, now: Instant) {
-        while self.in_flight.front() == Some(&Awaits::Nothing) {
+        while let Some(&(length, Awaits::Nothing)) = self.in_flight.front() {
             self.in_flight.pop_front();
+            self.in_flight_bytes -= length;
             self.confirmed += 1;
             self.waiting_since = Some(now);
         }
@@ -286,7 +298,9 @@ mod tests {
             let packets = send(&mut out, Mode::Acknowledged, seq, now);
             assert!(matches!(&packets[..], [Packet::Publish(sent)] if sent.pkid == id));
         }
-        [1, 65_535, 65_534].map(|id| out.acknowledged(id, now));
+        for id in [1, 65_535, 65_534] {
+            out.acknowledged(id, now);
+        }
         assert_eq!(out.take_confirmed_mark(), Some(4));
     }
 

@@ -1,5 +1,6 @@
 //! Sparkplug B 3.0: the gateway is the edge node, and each instrument a device.
 
+mod early;
 mod metrics;
 mod node;
 
@@ -234,6 +235,10 @@ impl Format for Sparkplug {
 
     fn caught_up(&mut self, turn: &mut Turn) -> bool {
         self.node.as_mut().is_some_and(|node| node.caught_up(turn))
+    }
+
+    fn held(&self) -> Option<(u64, Instant)> {
+        self.node.as_ref()?.held()
     }
 
     /// Sparkplug has no answer to a command but the new value.

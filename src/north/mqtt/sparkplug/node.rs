@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use srad_types::payload::Metric;
 
+use super::early::{Early, lacks_values};
 use super::metrics;
 use crate::journal::Journal;
 use crate::north::mqtt::format::{FAR_BEHIND, Turn};
@@ -46,6 +47,7 @@ pub struct Node {
     to_refresh: VecDeque<Arc<Device>>,
     /// Born only for their backlog.
     lingering: BTreeSet<Arc<str>>,
+    early: Early,
     current_at: Instant,
 }
 
@@ -81,6 +83,7 @@ impl Node {
             former_tags: HashMap::new(),
             to_refresh: VecDeque::new(),
             lingering: BTreeSet::new(),
+            early: Early::default(),
             current_at: now,
         }
     }
@@ -148,6 +151,13 @@ impl Node {
         if self.is_dead(name) {
             self.lingering.insert(name.clone());
         }
+        for batch in self.early.take(name) {
+            self.samples(&batch, turn);
+        }
+    }
+
+    pub fn held(&self) -> Option<(u64, Instant)> {
+        self.early.first().map(|(_, seq, due)| (seq, due))
     }
 
     fn device_death(&mut self, name: &str, turn: &mut Turn) {
@@ -172,6 +182,10 @@ impl Node {
     /// Brings one device up to date, ahead of any backlog.
     pub fn prepare(&mut self, turn: &mut Turn) -> bool {
         let Some(device) = self.to_refresh.pop_front() else {
+            if let Some((name, ..)) = self.early.first().filter(|(.., due)| turn.now >= *due) {
+                self.device_birth(&name.clone(), turn);
+                return true;
+            }
             if turn.now >= self.current_at + FAR_BEHIND {
                 self.plan_refresh(turn.now);
             }
@@ -181,8 +195,12 @@ impl Node {
         self.current_at = turn.now;
         let name = &device.name;
         let Some(&known_below) = self.born.get(name) else {
-            if device.is_online() == Some(true) {
-                self.device_birth(name, turn);
+            match device.is_online() {
+                Some(true) if lacks_values(&device) => {
+                    self.early.keep(name, turn.position, None, turn.now);
+                }
+                Some(true) => self.device_birth(name, turn),
+                Some(false) | None => {}
             }
             return true;
         };
@@ -239,8 +257,8 @@ impl Node {
         }
     }
 
-    pub fn samples(&mut self, batch: &Batch, turn: &mut Turn) {
-        let Batch { device, samples } = batch;
+    pub fn samples(&mut self, batch: &Arc<Batch>, turn: &mut Turn) {
+        let Batch { device, samples } = &**batch;
         let name = &device.name;
         let is_news = |(index, sample): &(TagIndex, Sample)| {
             self.is_worth_a_birth(&device.tags[*index].path, sample)
@@ -251,6 +269,10 @@ impl Node {
         }
         let current = self.plant.device(name).cloned();
         let is_current = current.as_ref().is_some_and(|same| same.id == device.id);
+        if !is_born && is_current && lacks_values(device) {
+            let first = samples.first().map_or(0, |(_, sample)| sample.seq);
+            return self.early.keep(name, first, Some(batch.clone()), turn.now);
+        }
         if (!is_current && self.adopt_former_tags(batch)) || !is_born {
             if is_node_part(name) {
                 self.birth(turn);
@@ -259,7 +281,13 @@ impl Node {
                 self.device_birth(name, turn);
             }
         }
+        self.data(batch, current.as_ref(), turn);
+    }
 
+    /// `current` is the device that has the batch's name now.
+    fn data(&mut self, batch: &Batch, current: Option<&Arc<Device>>, turn: &mut Turn) {
+        let Batch { device, samples } = batch;
+        let name = &device.name;
         let known_below = self.born.get(name).copied().unwrap_or(u64::MAX);
         let (mut data, mut has_died) = (Vec::new(), false);
         for (index, sample) in samples {
@@ -271,9 +299,7 @@ impl Node {
                 data.push(metric);
                 continue;
             }
-            let tag = current
-                .as_ref()
-                .and_then(|same| Some((same, same.tags.index_of(&spec.path)?)));
+            let tag = current.and_then(|same| Some((same, same.tags.index_of(&spec.path)?)));
             let was_sent = tag.is_some_and(|(same, index)| same.sample(index).seq == sample.seq);
             if sample.seq < self.live_from || !was_sent {
                 let unit = device.description(*index).unit;

@@ -1,0 +1,124 @@
+use super::*;
+use crate::tag::{Reason, State};
+
+const TAG: &str = "kiln/channel3/value";
+
+#[test]
+fn a_query_gives_what_a_search_of_every_sample_would_though_the_clock_steps() {
+    let dir = TempDir::new().unwrap();
+    let small_segments = Storage {
+        max_size: 2_000_000,
+        ..USUAL
+    };
+    let mut run = Run::start(&dir, small_segments, &[]);
+    for step in [0, -1_800_000, -NOON.0, NOON.0, 0] {
+        run.time.0 += step;
+        run.poll_and_store(4, 130);
+    }
+    run.poll(5);
+    let place = |sample: &Sample| (sample.time, sample.seq);
+    let made = run.made.iter().filter(|made| made.tag == TAG);
+    let mut all: Vec<_> = made.map(|made| made.sample.clone()).collect();
+    all.sort_by_key(place);
+    assert_eq!(run.history(TAG), all);
+
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..60 {
+        let first = random.usize(..all.len());
+        let last = random.usize(first..all.len());
+        let query = Query {
+            tag: TAG,
+            from: place(&all[first]),
+            to: place(&all[last]),
+            newest_first: random.bool(),
+            limit: [0, 1, 7, 300, 5000][random.usize(..5)],
+        };
+        let mut expected = all[first..=last].to_vec();
+        if query.newest_first {
+            expected.reverse();
+        }
+        expected.truncate(query.limit);
+        assert_eq!(run.journal.history(&query).unwrap(), expected, "{query:?}");
+    }
+    for unknown in [
+        "",
+        "kiln",
+        "kiln/",
+        "_line/x",
+        "kiln/channel3",
+        "oven/channel3/value",
+    ] {
+        assert_eq!(run.history(unknown), []);
+    }
+}
+
+#[test]
+fn samples_expire_by_running_time_and_not_by_the_clock() {
+    let dir = TempDir::new().unwrap();
+    let day = Storage {
+        history: 24 * HOUR,
+        ..USUAL
+    };
+    let mut run = Run::start_at(&dir, day, &[], Timestamp(0));
+    run.poll_and_store(1, 1);
+    run.time = NOON;
+    run.pass(12 * HOUR);
+    run.poll_and_store(1, 1);
+    run.stop();
+
+    let mut run = Run::start_at(&dir, day, &[], Timestamp(2 * NOON.0));
+    run.pass(11 * HOUR);
+    assert_eq!(run.history(TAG).len(), 2);
+    run.pass(2 * HOUR);
+    let times: Vec<_> = run.history(TAG).iter().map(|sample| sample.time).collect();
+    assert_eq!(times, [Timestamp(NOON.0 + 1000)]);
+    run.pass(12 * HOUR);
+    assert_eq!(run.history(TAG), []);
+}
+
+/// What the stored fixture holds, once in a segment and once in the log.
+fn one_of_each() -> Vec<(Kind, Reading)> {
+    let state = Value::State(State {
+        number: 2,
+        name: "hold".into(),
+    });
+    vec![
+        (Kind::Float, Reading::good(Value::Float(200.1))),
+        (
+            Kind::Double,
+            Reading::uncertain(Value::Double(-19.8), Reason::UnderRange),
+        ),
+        (Kind::Int32, Reading::good(Value::Int(-5))),
+        (Kind::UInt32, Reading::good(Value::Int(4_000_000_000))),
+        (Kind::Bool, Reading::good(Value::Bool(true))),
+        (Kind::states([(2, "hold")]), Reading::good(state)),
+        (Kind::Text, Reading::good(Value::text("Ofen \"süd\""))),
+        (Kind::Float, Reading::bad(Reason::Offline)),
+    ]
+}
+
+#[tokio::test]
+async fn a_store_of_version_1_still_opens() {
+    let dir = TempDir::new().unwrap();
+    fs::create_dir(dir.path().join("journal")).unwrap();
+    let stored = include_bytes!("../../../tests/fixtures/journal-v1/samples.db");
+    fs::write(file(&dir), stored).unwrap();
+    let run = Run::start_at(&dir, USUAL, &["cloud"], Timestamp(0));
+    assert_eq!((run.journal.first_seq(), &*run.problem()), (17, ""));
+
+    let readings = one_of_each().into_iter().enumerate().cycle().zip(1..=16);
+    let expected: Vec<_> = readings
+        .map(|((index, (_, reading)), seq)| Taken {
+            tag: format!("oven/tag{index}"),
+            unit: (index == 0).then(|| "°C".into()),
+            sample: Sample {
+                reading,
+                time: Timestamp(NOON.0 + i64::from(seq > 8) * 1000),
+                seq,
+            },
+        })
+        .collect();
+    assert_eq!(run.deliver("cloud").await, expected[2..]);
+    let first = [0, 8].map(|place| expected[place].sample.clone());
+    assert_eq!(run.history("oven/tag0"), first);
+}
