@@ -1,0 +1,163 @@
+//! No sample is lost, whatever happens to the link, the process or the disk.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use nix::sys::signal::Signal;
+
+use super::*;
+
+/// By `seq`. Each came first in its order, and a repeat is the same sample.
+fn received(rig: &Rig) -> BTreeMap<u64, Json> {
+    let mut all = BTreeMap::new();
+    let sent = rig.proxy.sent().into_iter();
+    for sent in sent.filter(|sent| sent.topic.contains("/tags/") && !sent.payload.is_empty()) {
+        let mut sample = sent.json();
+        sample["topic"] = sent.topic.into();
+        sample.as_object_mut().unwrap().remove("historical");
+        let seq = sample["seq"].as_u64().unwrap();
+        assert!(
+            all.contains_key(&seq) || all.range(seq..).next().is_none(),
+            "{sample} is late"
+        );
+        assert_eq!(*all.entry(seq).or_insert(sample.clone()), sample);
+    }
+    all
+}
+
+/// Numbers skip only at a start, and then by far.
+fn assert_whole(samples: &BTreeMap<u64, Json>) {
+    let seqs: Vec<_> = samples.keys().collect();
+    let hole = seqs
+        .windows(2)
+        .find(|pair| (2..100_000).contains(&(pair[1] - pair[0])));
+    assert_eq!(hole, None);
+}
+
+#[test]
+fn an_outage_with_a_reload_and_a_restart_loses_nothing_and_is_not_sent_twice() {
+    let storage = "[storage]\nhistory = \"0s\"";
+    let with_unit = format!("{KILN}tags.\"channel1/value\".unit = \"K\"\n");
+    let rig = Rig::new(&with_unit, storage);
+    let mut gateway = rig.run_until_online();
+    rig.proxy.cut();
+    let before_reload = rig.more_samples();
+    rig.configure(KILN, &format!("keep_alive = \"20s\"\n{storage}"));
+    gateway.signal(Signal::SIGHUP);
+    let before_stop = rig.more_samples();
+    assert!(gateway.stop().success());
+    rig.proxy.mend();
+
+    let mut gateway = rig.run_until_online();
+    assert!(gateway.stop().success());
+    let samples = received(&rig);
+    assert_whole(&samples);
+    assert!(samples.contains_key(&before_stop));
+    assert_eq!(samples[&before_reload]["unit"], "K");
+    let is_it = |sent: &Sent| sent.is(CHANNEL) && sent.json()["seq"] == before_reload;
+    assert_eq!(
+        rig.proxy.wait(0, "the sample", is_it).1.json()["historical"],
+        true
+    );
+    assert_eq!(rig.proxy.sent().pop().unwrap().payload, "offline");
+
+    let from = rig.proxy.count();
+    let _gateway = rig.run_until_online();
+    for sent in &rig.proxy.sent()[from..] {
+        if sent.topic.contains("/tags/") && !sent.payload.is_empty() {
+            assert!(!samples.contains_key(&sent.json()["seq"].as_u64().unwrap()));
+        }
+    }
+}
+
+#[test]
+fn a_link_that_goes_silent_is_noticed_and_loses_nothing() {
+    let rig = Rig::new(KILN, "keep_alive = \"6s\"");
+    let gateway = rig.run_until_online();
+    rig.proxy.blackhole();
+    let from = rig.proxy.count();
+    let swallowed = rig.more_samples();
+    rig.online(from);
+    let samples = received(&rig);
+    assert_whole(&samples);
+    assert!(samples.contains_key(&swallowed));
+    assert!(gateway.output().contains("has confirmed nothing"));
+}
+
+#[test]
+fn kills_at_random_moments_leave_no_hole_and_reuse_no_number() {
+    let rig = Rig::new(KILN, "[storage]\nflush = \"50ms\"");
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut old_enough = Vec::new();
+    for round in 0..6 {
+        let gateway = rig.site.run();
+        if round % 2 == 0 {
+            rig.proxy.cut();
+            old_enough.push(rig.more_samples());
+            // Several polls, and so many times `flush`.
+            (0..3).for_each(|_| _ = rig.more_samples());
+        }
+        rig.proxy.mend();
+        std::thread::sleep(Duration::from_millis(random.u64(..400)));
+        drop(gateway);
+    }
+    let _gateway = rig.run_until_online();
+    let samples = received(&rig);
+    assert_whole(&samples);
+    assert!(old_enough.iter().all(|seq| samples.contains_key(seq)));
+    let kiln = samples
+        .values()
+        .filter(|s| s["topic"].as_str().unwrap().ends_with(CHANNEL));
+    assert!(kiln.map(|sample| sample["time"].as_str()).is_sorted());
+}
+
+#[test]
+fn a_dead_broker_holds_up_no_other() {
+    let dead = Proxy::to(start_broker().address());
+    dead.cut();
+    let rig = Rig::new(KILN, "");
+    let second = format!(
+        "[[mqtt]]\nname = \"dead\"\nurl = \"mqtt://{}\"",
+        dead.address()
+    );
+    rig.site
+        .configure(&config(&rig.proxy, KILN, &second).replace("\n[mqtt]", "\n[[mqtt]]"));
+    let gateway = rig.run_until_online();
+    rig.proxy.wait(0, "a backlog", |sent| {
+        sent.is("tags/_gateway/mqtt/dead/backlog") && sent.json()["value"].as_u64() > Some(50)
+    });
+    assert_whole(&received(&rig));
+    assert!(
+        gateway.output().matches("broker dead:").count() <= 2,
+        "{}",
+        gateway.output()
+    );
+}
+
+#[test]
+fn live_values_go_out_with_a_damaged_or_unwritable_journal() {
+    let rig = Rig::new(KILN, "");
+    let tells = |from, text| {
+        rig.proxy.wait(from, text, |sent| {
+            let problem = String::from_utf8_lossy(&sent.payload);
+            sent.is("tags/_gateway/journal/problem") && problem.contains(text)
+        })
+    };
+    rig.run_until_online().stop();
+    let folder = rig.site.path("state/journal");
+    fs::write(folder.join("samples.db"), "not a journal").unwrap();
+    let mut gateway = rig.run_until_online();
+    rig.next(tells(0, "damaged-1.db").0, CHANNEL);
+    assert_eq!(
+        fs::read(folder.join("damaged-1.db")).unwrap(),
+        b"not a journal"
+    );
+    gateway.stop();
+    assert_whole(&received(&rig));
+
+    fs::remove_dir_all(&folder).unwrap();
+    fs::write(&folder, "").unwrap();
+    let gateway = rig.run_until_online();
+    rig.next(tells(0, "cannot write").0, CHANNEL);
+    assert_eq!(gateway.output().matches("cannot write").count(), 1);
+}

@@ -1,0 +1,134 @@
+//! The order of births, data and deaths. tests/interop has another library read the payloads.
+
+use std::collections::{HashMap, HashSet};
+
+use nix::sys::signal::Signal;
+use srad_types::payload::{Message, Metric, Payload};
+
+use super::*;
+
+const SPARKPLUG: &str = "format = \"sparkplug\"";
+
+fn metrics(sent: &Sent) -> Vec<Metric> {
+    Payload::decode(sent.payload.clone()).unwrap().metrics
+}
+
+fn wait(rig: &Rig, from: usize, topic: &str) -> usize {
+    let topic = format!("spBv1.0/jumo/{topic}");
+    rig.proxy.wait(from, &topic, |sent| sent.topic == topic).0
+}
+
+/// Reads everything as a host would, and finds no cause to ask for a rebirth.
+fn assert_orderly(rig: &Rig) {
+    let mut born: HashMap<String, HashSet<String>> = HashMap::new();
+    let mut times = HashMap::new();
+    let mut seq = 0;
+    for sent in rig.proxy.sent() {
+        let levels: Vec<_> = sent.topic.split('/').collect();
+        let (kind, device) = (levels[2], levels.get(4).unwrap_or(&"").to_string());
+        let payload = Payload::decode(sent.payload.clone()).unwrap();
+        assert!(!sent.retained && (sent.qos == QoS::AtLeastOnce) == (kind == "NDEATH"));
+        if kind.starts_with('N') && kind != "NDATA" {
+            (seq, born) = (0, HashMap::new());
+        }
+        assert_eq!(
+            payload.seq,
+            (kind != "NDEATH").then_some(seq % 256),
+            "{kind}"
+        );
+        seq += 1;
+        let mut names = payload
+            .metrics
+            .iter()
+            .map(|metric| metric.name().to_owned());
+        match kind {
+            "NBIRTH" | "DBIRTH" => drop(born.insert(device.clone(), names.collect())),
+            "NDATA" | "DDATA" => assert!(names.all(|name| born[&device].contains(&name))),
+            "DDEATH" => assert!(born.remove(&device).is_some()),
+            _ => {}
+        }
+        for metric in payload
+            .metrics
+            .iter()
+            .filter(|metric| !metric.is_historical())
+        {
+            let last = times.insert((device.clone(), metric.name.clone()), metric.timestamp);
+            assert!(
+                !kind.ends_with("DATA") || last <= Some(metric.timestamp),
+                "{metric:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_lost_device_dies_and_is_born_again() {
+    let mut rig = Rig::new(KILN, SPARKPLUG);
+    let mut gateway = rig.site.run();
+    let data = wait(&rig, 0, "DDATA/plant1/kiln");
+    rig.simulate("kiln dead");
+    let death = wait(&rig, data, "DDEATH/plant1/kiln");
+    rig.simulate("kiln dead off");
+    let birth = wait(&rig, death, "DBIRTH/plant1/kiln");
+    wait(&rig, birth, "DDATA/plant1/kiln");
+    gateway.stop();
+    assert!(rig.proxy.sent().pop().unwrap().topic.contains("NDEATH"));
+    let sent = rig.proxy.sent();
+    assert_eq!(
+        sent.iter()
+            .filter(|sent| sent.topic.contains("/DDEATH/"))
+            .count(),
+        1
+    );
+    assert_orderly(&rig);
+}
+
+#[test]
+fn the_backlog_of_a_removed_device_or_line_gets_a_birth_of_its_own() {
+    let rig = Rig::new(&format!("{KILN}{OVEN}"), SPARKPLUG);
+    rig.proxy.cut();
+    let mut gateway = rig.site.run();
+    rig.more_samples();
+    gateway.stop();
+    let renamed = config(&rig.proxy, OVEN, SPARKPLUG).replace("\"bus\"", "\"wire\"");
+    rig.site.configure(&renamed);
+    rig.proxy.mend();
+
+    let _gateway = rig.site.run();
+    let death = wait(&rig, 0, "DDEATH/plant1/kiln");
+    let historical: Vec<_> = rig.proxy.sent()[..death].iter().flat_map(metrics).collect();
+    for name in ["counter1/value", "_line/bus/connected"] {
+        assert!(
+            historical
+                .iter()
+                .any(|m| m.name() == name && m.is_historical() && !m.is_null())
+        );
+    }
+    wait(&rig, death, "DDATA/plant1/oven");
+    assert_orderly(&rig);
+}
+
+#[test]
+fn a_reload_that_changes_a_device_declares_it_anew() {
+    let rig = Rig::new(KILN, SPARKPLUG);
+    let gateway = rig.site.run();
+    let data = wait(&rig, 0, "DDATA/plant1/kiln");
+    rig.configure(
+        &format!("{KILN}tags.\"channel1/value\".enabled = false"),
+        SPARKPLUG,
+    );
+    gateway.signal(Signal::SIGHUP);
+    let birth = wait(
+        &rig,
+        wait(&rig, data, "DDEATH/plant1/kiln"),
+        "DBIRTH/plant1/kiln",
+    );
+    wait(&rig, birth, "DDATA/plant1/kiln");
+    assert!(
+        metrics(&rig.proxy.sent()[birth])
+            .iter()
+            .all(|m| m.name() != "channel1/value")
+    );
+    assert_eq!(rig.proxy.connections(), 1);
+    assert_orderly(&rig);
+}
