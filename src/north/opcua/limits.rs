@@ -8,7 +8,7 @@ pub const CONNECTIONS: usize = 200;
 pub const HANDSHAKE: Duration = Duration::from_secs(10);
 /// For a connection to go without an active session.
 pub const WITHOUT_SESSION: Duration = Duration::from_secs(60);
-/// For a client to take one response off its socket.
+/// For a client to take a chunk off its socket.
 pub const SENDING: Duration = Duration::from_secs(60);
 pub const TOKEN_LIFETIME_MS: RangeInclusive<u32> = 1_000..=3_600_000;
 
@@ -29,7 +29,6 @@ pub const PENDING_CERTIFICATES: usize = 100;
 pub const OPERATIONS: usize = 10_000;
 pub const WRITES: usize = 1_000;
 pub const BROWSES: usize = 1_000;
-pub const REFERENCES_PER_NODE: usize = 5_000;
 pub const REFERENCES_PER_RESPONSE: usize = 50_000;
 pub const PATH_STEPS: usize = 32;
 /// Of each kind, in one session. The oldest makes room.

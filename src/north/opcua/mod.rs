@@ -41,7 +41,7 @@ pub use identity::own_certificate;
 pub use space::export_nodeset;
 
 /// How long the start waits for a new key. Clients that come sooner than the key are kept waiting.
-const KEY_GRACE: Duration = Duration::from_secs(1);
+const KEY_GRACE: Duration = Duration::from_millis(500);
 
 pub struct Server {
     address: SocketAddr,

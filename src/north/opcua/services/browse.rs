@@ -23,8 +23,8 @@ pub struct Browsing {
 struct Browser<'a> {
     space: &'a Space<'a>,
     visitor: &'a Visitor,
-    /// Each node's share of the response.
-    share: usize,
+    /// For more references in the response.
+    room: usize,
 }
 
 pub fn first(space: &Space, visitor: &Visitor, request: BrowseRequest) -> Served {
@@ -32,7 +32,7 @@ pub fn first(space: &Space, visitor: &Visitor, request: BrowseRequest) -> Served
         return Err(StatusCode::BadViewIdUnknown);
     }
     let asked = operations(request.nodes_to_browse, limits::BROWSES)?;
-    let browser = Browser::new(space, visitor, asked.len());
+    let mut browser = Browser::new(space, visitor);
     let page = match request.requested_max_references_per_node {
         0 => usize::MAX,
         most => most as usize,
@@ -53,7 +53,7 @@ pub fn first(space: &Space, visitor: &Visitor, request: BrowseRequest) -> Served
 
 pub fn next(space: &Space, visitor: &Visitor, request: BrowseNextRequest) -> Served {
     let points = operations(request.continuation_points, limits::BROWSES)?;
-    let browser = Browser::new(space, visitor, points.len());
+    let mut browser = Browser::new(space, visitor);
     let results = points.iter().map(|point| {
         let place = visitor.bookmarks.browsing.take(point)?;
         match request.release_continuation_points {
@@ -78,16 +78,18 @@ fn bare(status_code: StatusCode) -> BrowseResult {
 }
 
 impl<'a> Browser<'a> {
-    fn new(space: &'a Space<'a>, visitor: &'a Visitor, nodes: usize) -> Self {
-        let share = limits::REFERENCES_PER_NODE.min(limits::REFERENCES_PER_RESPONSE / nodes);
+    fn new(space: &'a Space<'a>, visitor: &'a Visitor) -> Self {
+        const REFERENCE_BYTES: usize = 250;
+        let room =
+            limits::REFERENCES_PER_RESPONSE.min(visitor.max_response_bytes / REFERENCE_BYTES);
         Self {
             space,
             visitor,
-            share,
+            room,
         }
     }
 
-    fn page(&self, mut place: Browsing) -> Result<BrowseResult, StatusCode> {
+    fn page(&mut self, mut place: Browsing) -> Result<BrowseResult, StatusCode> {
         let asked = &place.asked;
         let forward = match asked.browse_direction {
             BrowseDirection::Forward => Some(true),
@@ -110,10 +112,12 @@ impl<'a> Browser<'a> {
             .filter(|(_, link)| self.space.is_of_kind(link, kind, asked.include_subtypes))
             .filter_map(|(number, link)| Some((number, link, self.space.node(&link.target)?)))
             .filter(|(.., node)| mask == 0 || mask & node.node_class() as u32 != 0);
-        let page = found.by_ref().take(place.page.min(self.share));
+        let page = found.by_ref().take(place.page.min(self.room).max(1));
         let references = page.map(|(_, link, node)| describe(link, &node, asked.result_mask));
-        let mut result = bare(StatusCode::Good);
-        result.references = Some(references.collect());
+        let mut result = BrowseResult::default();
+        let references: Vec<_> = references.collect();
+        self.room = self.room.saturating_sub(references.len());
+        result.references = Some(references);
         if let Some(number) = found.next().map(|(number, ..)| number) {
             place.links_done = number;
             result.continuation_point = self.visitor.bookmarks.browsing.put(place);

@@ -10,14 +10,12 @@ use opcua::types::{
 use super::{Served, good, operations, timestamps};
 use crate::journal::{Position, Query};
 use crate::north::opcua::login::Visitor;
-use crate::north::opcua::space::Point;
+use crate::north::opcua::space::{EARLIEST, Point};
 use crate::north::opcua::{Shared, limits};
 use crate::tag::{Kind, Sample, Timestamp};
 
 /// Beyond every `seq` and every time, and still a small number to SQLite.
 const FAR: i64 = 1 << 53;
-/// 1601, which stands for a time that is not given.
-const UNSPECIFIED_MS: i64 = -11_644_473_600_000;
 
 /// A read of one tag, and how far it has come. `start` is where it begins, also when it runs
 /// back in time.
@@ -37,27 +35,16 @@ pub struct Paging {
 
 type Fetch<'a> = &'a dyn Fn(Position, Position, bool, usize) -> Result<Vec<Sample>, StatusCode>;
 
-pub async fn read(
-    shared: Arc<Shared>,
-    visitor: Visitor,
-    request: HistoryReadRequest,
-    max_bytes: usize,
-) -> Served {
+pub async fn read(shared: Arc<Shared>, visitor: Visitor, request: HistoryReadRequest) -> Served {
     let turn = shared.history_turns.acquire().await;
     let reader = shared.clone();
-    let reading =
-        tokio::task::spawn_blocking(move || read_all(&reader, &visitor, request, max_bytes));
+    let reading = tokio::task::spawn_blocking(move || read_all(&reader, &visitor, request));
     let served = reading.await.unwrap_or(Err(StatusCode::BadShutdown));
     drop(turn);
     served
 }
 
-fn read_all(
-    shared: &Shared,
-    visitor: &Visitor,
-    request: HistoryReadRequest,
-    max_bytes: usize,
-) -> Served {
+fn read_all(shared: &Shared, visitor: &Visitor, request: HistoryReadRequest) -> Served {
     let stamps = timestamps(request.timestamps_to_return)?;
     if stamps == TimestampsToReturn::Neither {
         return Err(StatusCode::BadTimestampsToReturnInvalid);
@@ -106,7 +93,8 @@ fn read_all(
             })
         };
         let value_bytes = if *kind == Kind::Text { 1_024 } else { 40 };
-        let fitting = limits::HISTORY_VALUES_PER_RESPONSE.min(max_bytes / value_bytes);
+        let fitting =
+            limits::HISTORY_VALUES_PER_RESPONSE.min(visitor.max_response_bytes / value_bytes);
         let share = (fitting / nodes.len()).clamp(1, limits::HISTORY_VALUES_PER_NODE);
         let (points, rest) = paging.next_page(share, kind, &fetch)?;
         let status_code = match points.is_empty() {
@@ -139,12 +127,12 @@ fn read_all(
     Ok(response.into())
 }
 
-/// A time in whole milliseconds, rounded down and up.
+/// A time in whole milliseconds, rounded down and up. The earliest stands for none.
 fn milliseconds(time: DateTime) -> Option<(i64, i64)> {
     let time = time.as_chrono();
     let down = time.timestamp_millis();
     let is_between = !time.timestamp_subsec_nanos().is_multiple_of(1_000_000);
-    (down > UNSPECIFIED_MS).then_some((down, down + i64::from(is_between)))
+    (down > EARLIEST.0).then_some((down, down + i64::from(is_between)))
 }
 
 /// The first place of a millisecond, going in one direction.

@@ -43,8 +43,9 @@ pub async fn handle(
         ActivateSession(request) => login::activate(shared, peer, *request).await,
         CloseSession(request) => login::close(shared, peer, *request),
         request => match login::check(shared, peer, request.request_header()) {
-            Ok(visitor) => {
+            Ok(mut visitor) => {
                 responder.max_bytes = responder.max_bytes.min(visitor.max_response_bytes);
+                visitor.max_response_bytes = responder.max_bytes;
                 return in_session(shared, visitor, request, responder);
             }
             Err(status) => Err(status),
@@ -77,7 +78,7 @@ fn in_session(
         Write(request) => return later(responder, write::write(shared, &visitor, *request)),
         Call(request) => return later(responder, write::call(shared, &visitor, *request)),
         HistoryRead(request) => {
-            let reading = history::read(shared.clone(), visitor, *request, responder.max_bytes);
+            let reading = history::read(shared.clone(), visitor, *request);
             return later(responder, Ok(reading));
         }
         request => return subscriptions::handle(shared, &visitor, request, responder),

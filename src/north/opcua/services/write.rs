@@ -92,7 +92,9 @@ impl<'a> Errand<'a> {
         if exists && !(is_tag && attribute == AttributeId::Value) {
             return Err(StatusCode::BadNotWritable);
         }
-        let name = space::name_of(&asked.node_id).ok_or(StatusCode::BadNodeIdUnknown)?;
+        // An unknown tag goes on, to be audited.
+        let name = space::name_of(&asked.node_id).filter(|_| attribute == AttributeId::Value);
+        let name = name.ok_or(StatusCode::BadNodeIdUnknown)?;
         // Timestamps are passed over: a sample's time is when the instrument showed the value.
         let input = if asked.index_range.has_range() {
             Input::Unusable("a part of a value".into())

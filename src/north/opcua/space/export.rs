@@ -29,7 +29,7 @@ pub fn export_nodeset(
   </NamespaceUris>
   <Models>
     <Model ModelUri="{TYPES_URI}" Version="1.0.0" PublicationDate="{PUBLISHED}">{REQUIRED}</Model>
-    <Model ModelUri="{TAGS_URI}" Version="1.0.0" PublicationDate="{PUBLISHED}">{REQUIRED}</Model>
+    <Model ModelUri="{TAGS_URI}" Version="1.0.0" PublicationDate="{PUBLISHED}"/>
   </Models>
 "#
     ))?;

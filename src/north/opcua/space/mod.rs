@@ -22,7 +22,7 @@ use place::Place;
 pub use export::export_nodeset;
 pub use model::Model;
 pub use node::{Link, Node};
-pub use point::{Point, date_time};
+pub use point::{EARLIEST, Point, date_time};
 pub use properties::is_raised;
 
 pub const PRODUCT_URI: &str = "urn:jumo-gateway";

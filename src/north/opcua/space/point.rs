@@ -19,8 +19,12 @@ pub struct Point {
     pub time: Option<Timestamp>,
 }
 
+/// 1601 and 9999. The library overflows on a time that is far beyond them.
+pub const EARLIEST: Timestamp = Timestamp(-11_644_473_600_000);
+const LATEST: Timestamp = Timestamp(253_402_300_799_000);
+
 pub fn date_time(time: Timestamp) -> DateTime {
-    time.utc().into()
+    time.clamp(EARLIEST, LATEST).utc().into()
 }
 
 impl Point {

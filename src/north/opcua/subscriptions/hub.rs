@@ -1,7 +1,7 @@
 //! All subscriptions, and the Publish requests that wait for their messages.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -239,7 +239,8 @@ impl Hub {
                 Event::Described(device) => self.refresh_ranges(device, space),
                 Event::Wrote(record) => self.announce(Happening::write(record)),
                 Event::PlantChanged(plant) => {
-                    self.bind_all(space);
+                    let staying = plant.devices().iter().map(|device| device.id);
+                    self.bind_all(space, &staying.collect());
                     self.troubles.forget_removed(plant);
                     self.announce(Happening::model_change());
                 }
@@ -248,7 +249,7 @@ impl Hub {
         if mail.has_gap {
             let message = "OPC UA fell behind the lines; subscribers go on from the current values";
             shared.notices.warn(message.into());
-            self.bind_all(space);
+            self.bind_all(space, &HashSet::new());
             for happening in self.troubles.catch_up(&space.plant) {
                 self.announce(happening);
             }
@@ -309,10 +310,14 @@ impl Hub {
         }
     }
 
-    fn bind_all(&mut self, space: &Space) {
+    /// The items of the devices in `except` are up to date, and would skip samples in the mail.
+    fn bind_all(&mut self, space: &Space, except: &HashSet<u64>) {
         for (id, subscription) in &mut self.subscriptions {
             for item in subscription.ids() {
-                self.watchers.bind((*id, item), subscription, space);
+                let source = subscription.items.get(&item).and_then(|item| item.source());
+                if !matches!(source, Some(Source::Tag { device, .. }) if except.contains(&device)) {
+                    self.watchers.bind((*id, item), subscription, space);
+                }
             }
         }
     }

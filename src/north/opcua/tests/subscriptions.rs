@@ -186,8 +186,10 @@ async fn an_item_follows_its_tag_through_reloads() {
     rig.measure(VALUE, [7]);
     assert_eq!(client.numbers().await, [7.0]);
     rig.measure("oven/loop/setpoint", [1]);
-    rig.measure(VALUE, [8, 9]);
-    assert_eq!(client.numbers().await, [8.0, 9.0]);
+    rig.measure(VALUE, [8]);
+    rig.reload(rig.shared.context.store.plant().devices().to_vec());
+    rig.measure(VALUE, [9, 10]);
+    assert_eq!(client.numbers().await, [8.0, 9.0, 10.0]);
 }
 
 #[tokio::test]

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use bytes::BytesMut;
+use nix::sys::socket::{setsockopt, sockopt};
 use opcua::core::comms::tcp_types::ErrorMessage;
 use opcua::core::{Message, RequestMessage, ResponseMessage};
 use opcua::types::{ServiceFault, SimpleBinaryEncodable, StatusCode};
@@ -19,6 +20,7 @@ use crate::north::opcua::certificate::Certificate;
 use crate::north::opcua::{Shared, limits, services, trust};
 use crate::tag::Timestamp;
 
+const LINGER: Duration = Duration::from_millis(500);
 const CLOSED: Fault = Fault(StatusCode::Good, "closed");
 const UNTRUSTED: Fault = Fault(
     StatusCode::BadCertificateUntrusted,
@@ -37,7 +39,7 @@ struct Connection {
 }
 
 pub async fn run(socket: TcpStream, seat: Arc<Seat>, shared: Arc<Shared>) {
-    socket.set_nodelay(true).ok();
+    tune(&socket).ok();
     let mut connection = Connection {
         socket,
         seat: seat.clone(),
@@ -48,7 +50,7 @@ pub async fn run(socket: TcpStream, seat: Arc<Seat>, shared: Arc<Shared>) {
         last_had_session: Instant::now(),
     };
     let ended = seat.leave.run_until_cancelled(connection.converse()).await;
-    seat.leave.cancel();
+    let _vacate = seat.leave.clone().drop_guard();
     let Fault(status, why) = match ended {
         Some(Err(fault)) => fault,
         _ => Fault(StatusCode::BadSecureChannelClosed, "closed by the server"),
@@ -58,10 +60,7 @@ pub async fn run(socket: TcpStream, seat: Arc<Seat>, shared: Arc<Shared>) {
     if status.is_good() {
         return;
     }
-    if !connection.is_sending {
-        let farewell = ErrorMessage::new(status, why).encode_to_vec();
-        connection.socket.try_write(&farewell).ok();
-    }
+
     let message = format!("closed an OPC UA connection from {}: {why}", seat.address);
     let needs_a_person = [
         StatusCode::BadCertificateInvalid,
@@ -75,6 +74,23 @@ pub async fn run(socket: TcpStream, seat: Arc<Seat>, shared: Arc<Shared>) {
     } else {
         tracing::debug!("{message}");
     }
+    if !connection.is_sending {
+        let farewell = ErrorMessage::new(status, why).encode_to_vec();
+        connection.socket.try_write(&farewell).ok();
+        // Closing with input unread resets the connection, and the reason could be lost.
+        let (socket, nowhere) = (&mut connection.socket, &mut tokio::io::sink());
+        let lingering = timeout(LINGER, tokio::io::copy(socket, nowhere));
+        seat.leave.run_until_cancelled(lingering).await;
+    }
+}
+
+/// A client that lost its power is noticed in two minutes, however long its session may last.
+fn tune(socket: &TcpStream) -> std::io::Result<()> {
+    socket.set_nodelay(true)?;
+    setsockopt(socket, sockopt::TcpKeepIdle, &60)?;
+    setsockopt(socket, sockopt::TcpKeepInterval, &10)?;
+    setsockopt(socket, sockopt::TcpKeepCount, &6)?;
+    Ok(setsockopt(socket, sockopt::KeepAlive, &true)?)
 }
 
 impl Connection {
@@ -123,10 +139,14 @@ impl Connection {
 
     async fn write(&mut self, bytes: &[u8]) -> Result<(), Fault> {
         self.is_sending = true;
-        let written = timeout(limits::SENDING, self.socket.write_all(bytes)).await;
-        let written = written.map_err(|_| Fault(StatusCode::BadTimeout, "it stopped reading"))?;
+        for piece in bytes.chunks(limits::CHUNK_BYTES) {
+            let written = timeout(limits::SENDING, self.socket.write_all(piece)).await;
+            let written =
+                written.map_err(|_| Fault(StatusCode::BadTimeout, "it stopped reading"))?;
+            written.map_err(|_| CLOSED)?;
+        }
         self.is_sending = false;
-        written.map_err(|_| CLOSED)
+        Ok(())
     }
 
     fn check(&mut self, channel: &Channel) -> Result<(), Fault> {
