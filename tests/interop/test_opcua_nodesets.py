@@ -12,6 +12,17 @@ OFFICIAL = NODE / "node_modules/node-opcua-nodesets/nodesets"
 OUR_DI = ROOT / "nodesets/Di.Subset.NodeSet2.xml"
 
 
+PROPERTIES = [
+    "kiln1.Model",
+    "kiln1.Address",
+    "kiln1/channel1/value.EURange",
+    "kiln1/channel1/value.EngineeringUnits",
+    "kiln1/online.TrueState",
+    "oven/controller1/setpoint_switch.EnumStrings",
+    "oven/controller1/process_value_switch.EnumValues",
+]
+
+
 def validate(path):
     etree.XMLSchema(file=OFFICIAL / "UANodeSet.xsd").assertValid(etree.parse(path))
 
@@ -71,8 +82,11 @@ def test_the_export_is_valid_loads_into_asyncua_and_matches_the_server(site):
             for name, node_class in zip(names, found, strict=True):
                 twin = offline.get_node(ua.NodeId(name, index))
                 assert await twin.read_node_class() == node_class.Value.Value, name
-            for name in ["kiln1/channel1/value.EURange", "kiln1/channel1/value.EngineeringUnits"]:
+            for name in PROPERTIES:
                 twin = offline.get_node(ua.NodeId(name, index))
                 assert await twin.read_value() == await tag(client, name).read_value()
+            arguments = offline.get_node(ua.NodeId("oven/program/start.InputArguments", index))
+            [argument] = await arguments.read_value()
+            assert argument.DataType.Identifier == ua.ObjectIds.Int32
 
     asyncio.run(scenario())

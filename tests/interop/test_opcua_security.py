@@ -20,8 +20,8 @@ async def visit(plant, **options):
 
 @contextlib.asynccontextmanager
 async def forwarded(plant):
-    """Another name and port for the server, and all that clients sent through it."""
-    sent = bytearray()
+    """Another name and port for the server, all that clients sent, and their connections."""
+    sent, connections = bytearray(), []
 
     async def copy(reader, writer, record):
         with contextlib.suppress(ConnectionError), contextlib.closing(writer):
@@ -30,11 +30,12 @@ async def forwarded(plant):
                 writer.write(data)
 
     async def relay(reader, writer):
+        connections.append(writer)
         far_reader, far_writer = await asyncio.open_connection("127.0.0.1", plant.port)
         await asyncio.gather(copy(reader, far_writer, sent), copy(far_reader, writer, bytearray()))
 
     async with await asyncio.start_server(relay, "127.0.0.1", 0) as server:
-        yield f"opc.tcp://localhost:{server.sockets[0].getsockname()[1]}", sent
+        yield f"opc.tcp://localhost:{server.sockets[0].getsockname()[1]}", sent, connections
 
 
 def test_a_client_waits_for_trust_and_is_cut_off_when_it_is_revoked(site):
@@ -119,7 +120,7 @@ def test_a_login_through_a_forwarded_port_hides_its_password_even_without_securi
     plant.trust()
 
     async def scenario():
-        async with forwarded(plant) as (url, sent):
+        async with forwarded(plant) as (url, sent, _):
             client = await plant.client(url=url, certificate=None)
             endpoints = await client.connect_and_get_server_endpoints()
             assert [each.EndpointUrl for each in endpoints] == [url] * 4
@@ -128,6 +129,31 @@ def test_a_login_through_a_forwarded_port_hides_its_password_even_without_securi
             assert b"shift" not in sent
             assert await visit(plant, url=url, certificate=None)
             assert b"shift" in sent and PASSWORD.encode() not in sent
+
+    asyncio.run(scenario())
+
+
+def test_a_session_goes_on_over_a_new_channel(site):
+    plant = Plant(site).start()
+    plant.trust()
+
+    async def scenario():
+        name, listener = "kiln1/channel1/value", Listener()
+        async with forwarded(plant) as (url, _, connections):
+            client = await plant.client(url=url)
+            await client.connect(auto_reconnect=True)
+            [node] = await client.register_nodes([tag(client, name)])
+            subscription = await client.create_subscription(50, listener)
+            await subscription.subscribe_data_change(node, queuesize=10)
+            before, server = len(connections), client.nodes.server
+            asked = ua.Variant(subscription.subscription_id, ua.VariantType.UInt32)
+            items = await server.call_method("GetMonitoredItems", asked)
+            connections[-1].transport.abort()
+            plant.instrument("kiln1 set 0x35 float 5")
+            await listener.hears(name, 5.0)
+            assert len(connections) > before
+            assert await server.call_method("GetMonitoredItems", asked) == items
+            await client.disconnect()
 
     asyncio.run(scenario())
 

@@ -160,7 +160,7 @@ fn element(node: &Node, links: &[Link], value: &Variant) -> String {
     }
     text += "    </References>\n";
     if let Some(value) = variant(value) {
-        text += &format!("    <Value>{value}</Value>\n");
+        text += &format!("    <Value>{}\n    </Value>\n", indented(&value, "      "));
     }
     text + &format!("  </{name}>\n")
 }
@@ -169,8 +169,25 @@ fn tagged(name: &str, content: impl std::fmt::Display) -> String {
     format!("<ua:{name}>{content}</ua:{name}>")
 }
 
+/// On lines of their own, without which some importers take the element for empty.
+fn nested(name: &str, children: impl IntoIterator<Item = String>) -> String {
+    tagged(
+        name,
+        format!(
+            "{}\n",
+            String::from_iter(children.into_iter().map(|child| indented(&child, "  ")))
+        ),
+    )
+}
+
+fn indented(text: &str, margin: &str) -> String {
+    text.lines()
+        .map(|line| format!("\n{margin}{line}"))
+        .collect()
+}
+
 fn localized(name: &str, text: &LocalizedText) -> String {
-    tagged(name, tagged("Text", escape(text.text.as_ref())))
+    nested(name, [tagged("Text", escape(text.text.as_ref()))])
 }
 
 /// The kinds of value that properties have.
@@ -186,10 +203,7 @@ fn variant(value: &Variant) -> Option<String> {
                 Variant::LocalizedText(_) => "ListOfLocalizedText",
                 _ => "ListOfExtensionObject",
             };
-            tagged(
-                list,
-                String::from_iter(array.values.iter().filter_map(variant)),
-            )
+            nested(list, array.values.iter().filter_map(variant))
         }
         _ => return None,
     })
@@ -225,18 +239,18 @@ fn structure(object: &ExtensionObject) -> Option<String> {
         let argument = object.inner_as::<Argument>()?;
         let fields = vec![
             tagged("Name", escape(argument.name.as_ref())),
-            tagged(
+            nested(
                 "DataType",
-                tagged("Identifier", id_text(&argument.data_type)),
+                [tagged("Identifier", id_text(&argument.data_type))],
             ),
             tagged("ValueRank", argument.value_rank),
             localized("Description", &argument.description),
         ];
         ("Argument", ObjectId::Argument_Encoding_DefaultXml, fields)
     };
-    let type_id = tagged("TypeId", tagged("Identifier", id_text(&encoding.into())));
-    Some(tagged(
+    let type_id = nested("TypeId", [tagged("Identifier", id_text(&encoding.into()))]);
+    Some(nested(
         "ExtensionObject",
-        type_id + &tagged("Body", tagged(name, fields.concat())),
+        [type_id, nested("Body", [nested(name, fields)])],
     ))
 }

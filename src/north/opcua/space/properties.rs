@@ -236,7 +236,7 @@ pub fn of_tag(tag: &Tag, name: &str) -> Option<Property> {
                 name: "Value".into(),
                 data_type: self::data_type(kind),
                 value_rank: SCALAR,
-                array_dimensions: None,
+                array_dimensions: Some(Vec::new()),
                 description: (*spec.summary).into(),
             });
             (
