@@ -152,7 +152,7 @@ async def connect(site: Site, port: int) -> Client:
     return client
 
 
-def watched(site: Site, load: Load) -> list[ua.MonitoredItemCreateRequest]:
+def watchable(site: Site, load: Load) -> list[ua.MonitoredItemCreateRequest]:
     """The same tags of each recorder, the ones that move first. Diagnostics never settle."""
     listing = subprocess.check_output([BINARY, "tags"], env=site.environment, text=True)
     start = recorder(1, 1) + "/"
@@ -160,7 +160,7 @@ def watched(site: Site, load: Load) -> list[ua.MonitoredItemCreateRequest]:
     paths = [name.removeprefix(start) for name in names if "/diagnostics/" not in name]
     paths.sort(key=lambda path: not path.endswith("/value"))
     devices = [recorder(n + 1, m + 1) for n in range(load.lines) for m in range(RECORDERS)]
-    tags = [f"{device}/{path}" for path in paths for device in devices][: load.items]
+    tags = [f"{device}/{path}" for path in paths for device in devices]
     if len(tags) < load.items:
         raise RuntimeError(f"the plant has only {len(tags)} tags to watch")
     return [
@@ -197,10 +197,11 @@ async def measure(site: Site, load: Load) -> tuple[dict[str, Window], int]:
     )
     simulator = site.simulate(*RESTLESS, "--log", "wire.jsonl")
     gateway = site.run()
-    items, reader = watched(site, load), await connect(site, port)
+    everything, reader = watchable(site, load), await connect(site, port)
+    items = everything[: load.items]
     waiting = StatusCodes.BadWaitingForInitialData
     async with asyncio.timeout(PATIENCE):
-        while any(status == waiting for _, status in await current(reader, items)):
+        while any(status == waiting for _, status in await current(reader, everything)):
             await asyncio.sleep(1)
     windows = {"No subscription": await observe(gateway, [], load.seconds / 2)}
 
