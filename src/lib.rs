@@ -15,5 +15,6 @@ mod south;
 mod tag;
 #[cfg(test)]
 mod testing;
+mod tls;
 
 pub use cli::main;

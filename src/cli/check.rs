@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::control::text;
+use super::counted;
 use crate::south::line::{Forecast, LineSettings};
 
 #[derive(clap::Args)]
@@ -74,8 +75,4 @@ fn time(time: Duration) -> String {
         seconds @ 10.0.. => format!("{seconds:.1} s"),
         seconds => format!("{:.0} ms", seconds * 1000.0),
     }
-}
-
-fn counted(count: usize, thing: &str) -> String {
-    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
 }

@@ -169,6 +169,10 @@ fn note(text: &str) {
     writeln!(io::stderr(), "{}", text.trim_end()).ok();
 }
 
+fn counted(count: usize, thing: &str) -> String {
+    format!("{count} {thing}{}", if count == 1 { "" } else { "s" })
+}
+
 impl Global {
     fn load(&self) -> Result<Config, Mistakes> {
         config::load(&self.config)

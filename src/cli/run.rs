@@ -5,7 +5,7 @@ use std::time::Duration;
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::Global;
+use super::{Global, counted};
 use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::north::Context;
@@ -48,18 +48,15 @@ fn load(global: &Global) -> anyhow::Result<Config> {
 }
 
 fn summarise(config: &Config) -> String {
-    let count = |number: usize, what: &str| {
-        format!("{number} {what}{}", if number == 1 { "" } else { "s" })
-    };
     let tags = config.devices.iter().map(|device| device.tags.len()).sum();
     let (devices, lines) = (
-        count(config.devices.len(), "device"),
-        count(config.lines.len(), "line"),
+        counted(config.devices.len(), "device"),
+        counted(config.lines.len(), "line"),
     );
     format!(
         "{} has {devices} on {lines}, with {}",
         config.name,
-        count(tags, "tag")
+        counted(tags, "tag")
     )
 }
 

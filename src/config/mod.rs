@@ -24,7 +24,7 @@ pub use types::*;
 
 use crate::source::{self, Source};
 
-const MAX_FILE_BYTES: u64 = 32_000_000;
+pub const MAX_FILE_BYTES: u64 = 32_000_000;
 
 /// Mistakes in a user's file, ready to print, each at its line and column.
 #[derive(Debug)]

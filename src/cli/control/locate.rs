@@ -3,11 +3,8 @@
 use std::path::{Path, PathBuf};
 
 pub fn state_dir(config_file: &Path) -> Option<PathBuf> {
-    let text = std::fs::read(config_file).ok()?;
-    let text = String::from_utf8_lossy(&text);
-    let lines = text
-        .lines()
-        .map(|line| line.trim_start_matches('\u{feff}').trim());
+    let text = crate::source::read(config_file, crate::config::MAX_FILE_BYTES).ok()?;
+    let lines = text.lines().map(str::trim);
     let mut section = lines.skip_while(|line| !line.starts_with("[gateway]"));
     section.next()?;
     let keys = section.take_while(|line| !line.starts_with('['));

@@ -63,10 +63,6 @@ impl<Shape: PartialEq> Unanswered<Shape> {
             .retain(|entry| entry.count > 0 && entry.last >= over_before);
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
-    }
-
     pub fn clear(&mut self) {
         self.entries.clear();
     }
@@ -89,7 +85,7 @@ mod tests {
         assert_eq!(open.count(|shape| *shape == "probe"), 1);
         open.sent("long");
         open.answered(|shape| *shape == "long");
-        assert!(open.is_empty());
+        assert_eq!(open.count(|_| true), 0);
     }
 
     proptest! {

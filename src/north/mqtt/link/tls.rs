@@ -39,7 +39,7 @@ fn load(ca_file: Option<&Path>, key_pair: Option<&KeyPair>) -> Result<ClientConf
                 .into(),
         });
     }
-    let builder = ClientConfig::builder().with_root_certificates(roots);
+    let builder = crate::tls::client().with_root_certificates(roots);
     let Some(pair) = key_pair else {
         return Ok(builder.with_no_client_auth());
     };

@@ -288,7 +288,7 @@ async fn our_own_certificate_is_valid_private_and_kept() {
         .unwrap();
 
     let server = rig.serve(tls.clone()).await;
-    let client = rustls::ClientConfig::builder()
+    let client = crate::tls::client()
         .with_root_certificates(roots)
         .with_no_client_auth();
     let stream = TcpStream::connect(server.address()).await.unwrap();
