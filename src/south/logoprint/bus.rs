@@ -77,6 +77,12 @@ impl Bus {
         open.filter(|open| open.command.resembles(command))
     }
 
+    /// Whether another recorder may yet answer anything but a knock.
+    pub fn awaits_other_than(&self, address: Option<u8>) -> bool {
+        let mut others = self.open.iter().filter(|open| open.address != address);
+        others.any(|open| open.command != KNOCK)
+    }
+
     pub fn was_asked_last(&self, address: Option<u8>) -> bool {
         self.last_asked == address
     }

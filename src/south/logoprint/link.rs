@@ -291,6 +291,21 @@ impl Link {
         Heard::Failed(Some(Answer::Error(SYNTAX)))
     }
 
+    /// A reply that was cut short and the next line can join into one of the right shape. That
+    /// takes a late reply, or shows as a quote inside a text.
+    fn needs_repeat(&self, pending: &Pending, line: Line<'_>) -> bool {
+        let is_setting = |query: Query| !query.is_process() && !pending.is_probe;
+        let may_be_joined = || {
+            line.text.matches(['\'', '"']).count() > 2
+                || self.bus.lock().awaits_other_than(self.address)
+        };
+        match pending.command {
+            Command::ReadTwice(_) => true,
+            Command::Read(query) => is_setting(query) && may_be_joined(),
+            _ => false,
+        }
+    }
+
     fn weigh(&mut self, pending: Pending, line: Line<'_>, answer: Answer) -> Heard {
         let rivals = self.account_for(&pending, line);
         self.in_step &= rivals.is_empty();
@@ -314,7 +329,7 @@ impl Link {
                 run.rivals.push(rival);
             }
         }
-        let repeats = usize::from(matches!(run.command, Command::ReadTwice(_)));
+        let repeats = usize::from(self.needs_repeat(&pending, line));
         if run.requests.len() <= run.rivals.len() + repeats {
             self.run = Some(run);
             return Heard::Nothing;

@@ -227,15 +227,51 @@ fn a_device_that_only_ever_complains_is_offline_and_does_not_fill_the_line() {
     assert!(rig.sent.len() < 120, "{}", rig.sent.len());
 }
 
-#[test]
-fn the_tail_of_a_late_reply_is_not_taken_for_a_value() {
-    let (bus, now) = (Arc::default(), Instant::now());
-    let [mut late, mut next] = [1, 2].map(|n| {
+/// Two recorders of one line, both in step.
+fn links(now: Instant) -> [Link; 2] {
+    let bus = Arc::default();
+    [1, 2].map(|n| {
         let mut link = Link::new(Arc::clone(&bus), Some(n), Duration::from_secs(2));
         link.request(now, None, false);
         assert_eq!(link.hear(b"000000000000001 00\r"), Heard::InStep);
         link
-    });
+    })
+}
+
+#[test]
+fn a_reply_that_is_cut_short_and_the_line_after_it_make_no_value() {
+    let now = Instant::now();
+    let [mut late, mut next] = links(now);
+    let mut hears = |query, replies: [&[u8]; 2]| {
+        next.request(now, None, false);
+        next.hear(b"000000000000001 00\r");
+        replies.map(|reply| {
+            next.request(now, Some(Command::Read(query)), false);
+            next.hear(reply)
+        })
+    };
+    let doubted = [Heard::Nothing, Heard::Failed(None)];
+    assert_eq!(
+        hears(Query::Name(1), [b"'Inl*31 'Oven'\r", b"'Inlet'\r"]),
+        doubted
+    );
+    let with_apostrophe = hears(Query::Name(1), [b"'Oven's top'\r"; 2]);
+    assert!(matches!(
+        with_apostrophe,
+        [Heard::Nothing, Heard::Answer(_)]
+    ));
+    late.request(now, Some(Command::Read(Query::ChartSpeed)), false);
+    late.silence();
+    assert_eq!(
+        hears(Query::Counter(1), [b"ON 1120\r", b"ON 17\r"]),
+        doubted
+    );
+}
+
+#[test]
+fn the_tail_of_a_late_reply_is_not_taken_for_a_value() {
+    let now = Instant::now();
+    let [mut late, mut next] = links(now);
     late.request(now, Some(Command::Read(Query::Values)), false);
     late.silence();
     next.overhear(b"1+001.1 2");

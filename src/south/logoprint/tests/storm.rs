@@ -45,6 +45,7 @@ fn make_distinct(rig: &mut Rig, n: u8) {
         for keyword in ["WORDN", "LIMT1", "LIMT2"] {
             set(&format!("{keyword} CH{c}"), format!("'{keyword} {n} {c}'"));
         }
+        set(&format!("DECDI CH{c}"), format!("XXX.X 'u{n}{c}'"));
         set(&format!("FILT CH{c}"), format!("+0{n}{c}.0"));
         set(&format!("UNIT CH{c}"), format!("{c}{n}{n}"));
         set(
@@ -67,11 +68,11 @@ struct Witness {
 impl Witness {
     fn new() -> Self {
         let queries = Query::all().into_iter().chain(CHANNELS.map(Query::Value));
-        let paths = queries.map(|query| {
-            let paths = table::fields(query, Variant::C200)
-                .into_iter()
-                .map(|it| it.path);
-            (format!("?{}", query.keyword()), (query, paths.collect()))
+        let paths = queries.flat_map(|query| {
+            let fields = table::fields(query, Variant::C200);
+            let paths: Vec<_> = fields.into_iter().map(|it| it.path).collect();
+            let spellings = query.other_spelling().into_iter().chain([query.keyword()]);
+            spellings.map(move |keyword| (format!("?{keyword}"), (query, paths.clone())))
         });
         Self {
             paths: paths.collect(),
@@ -153,6 +154,7 @@ fn write_something(rig: &mut Rig, random: &mut fastrand::Rng, n: u8, serial: usi
 }
 
 fn storm(seed: u64, transactions: usize) {
+    println!("seed {seed}");
     let quick = [
         "channel1/filter",
         "channel2/filter",
