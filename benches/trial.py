@@ -3,6 +3,7 @@
 import statistics
 import time
 from dataclasses import dataclass
+from itertools import pairwise
 
 import held
 from contenders import ADDRESSES, Contender, Workload
@@ -22,6 +23,8 @@ class Figures:
     rss_mb: float
     wrong_values: int
     ignored_requests: int
+    # Beyond a time-out, it shows that the machine or the gateway stalled.
+    longest_silence_ms: float
 
 
 class Trial:
@@ -73,7 +76,7 @@ class Trial:
         latencies: list[float] = []
         sent: set[tuple[str, str, float]] = set()
         due: dict[str, list[float]] = {}
-        values, ignored = 0.0, 0
+        values, ignored, times = 0.0, 0, [start, end]
         for event in self.site.wire_log():
             device, at = event["device"], event["time"]
             if event["event"] == "reply":
@@ -85,6 +88,7 @@ class Trial:
             values += len(arrived) * part_within(at, event, start, end)
             if start <= at < end:
                 due[device] = arrived
+                times.append(at)
                 ignored += event["fate"] in ("too_soon", "overlapped")
         limit = SCANS_PER_SECOND * VALUES_PER_SCAN * self.workload.lines * (end - start)
         return Figures(
@@ -94,6 +98,7 @@ class Trial:
             rss_mb=memory,
             wrong_values=len(arrivals.keys() - sent),
             ignored_requests=ignored,
+            longest_silence_ms=max(b - a for a, b in pairwise(sorted(times))) * 1e3,
         )
 
 
