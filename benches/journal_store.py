@@ -19,8 +19,8 @@ def number(value: int) -> bytes:
     return data + bytes([rest])
 
 
-def checksum(row: int, data: bytes) -> int:
-    return zlib.crc32(struct.pack("<q", row) + data)
+def checksum(row: int, data: bytes, first_seq: int = 0, min_time: int = 0) -> int:
+    return zlib.crc32(struct.pack("<3q", row, first_seq, min_time) + data)
 
 
 def fill(file: Path, devices: list[str], seconds: int, end_ms: int) -> int:
@@ -44,12 +44,13 @@ def fill(file: Path, devices: list[str], seconds: int, end_ms: int) -> int:
         for segment, start in enumerate(range(0, seconds, SEGMENT_SAMPLES // tags), 1):
             span = range(start, min(seconds, start + SEGMENT_SAMPLES // tags))
             body = step.join(GOOD_FLOAT + struct.pack("<f", 100 + at % 997 / 10) for at in span)
+            times = [end_ms - (seconds - 1 - at) * 1000 for at in (span[0], span[-1])]
+            first_seq = 1 + start * tags
             for tag in range(tags):
                 row, data = segment << 32 | tag, number(tag) + number(0) + body
-                data += struct.pack("<I", checksum(row, data))
+                data += struct.pack("<I", checksum(row, data, first_seq, times[0]))
                 db.execute("INSERT INTO runs VALUES (?, ?)", (row, data))
-            times = [end_ms - (seconds - 1 - at) * 1000 for at in (span[0], span[-1])]
-            columns = (1 + start * tags, len(span) * tags, segment, *times)
+            columns = (first_seq, len(span) * tags, segment, *times)
             db.execute("INSERT INTO segments VALUES (?, ?, 0, ?, ?, ?)", columns)
     return seconds * tags
 

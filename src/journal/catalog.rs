@@ -8,13 +8,17 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension, Result};
 
-use super::codec::checksum;
+use super::codec::{Base, checksum};
 use crate::tag::{Device, Kind, Origin, TagIndex, TagSpec, TagTable};
 
 type Column = (Arc<str>, Arc<str>, Option<Arc<str>>);
 
 fn seal(first_tag: i64, device: &str, layout: &str) -> u32 {
-    checksum(first_tag, [device, layout].concat().as_bytes())
+    checksum(
+        first_tag,
+        Base::default(),
+        [device, layout].concat().as_bytes(),
+    )
 }
 
 /// The number of the device's first tag; the others follow it.
@@ -26,12 +30,15 @@ pub fn enrol(db: &Connection, device: &Device) -> Result<i64> {
     let columns: Vec<_> = device.tags.iter().enumerate().map(column).collect();
     let tags = serde_json::to_string(&columns).unwrap_or_default();
     let mut known = db.prepare_cached(
-        "SELECT first_tag FROM sources JOIN layouts ON layouts.id = layout
+        "SELECT first_tag, checksum FROM sources JOIN layouts ON layouts.id = layout
          WHERE device = ? AND tags = ?",
     )?;
     let name = &*device.name;
-    if let Some(first_tag) = known.query_row((name, &tags), |r| r.get(0)).optional()? {
-        return Ok(first_tag);
+    for source in known.query_map((name, &tags), |row| <(i64, u32)>::try_from(row))? {
+        let (first_tag, sum) = source?;
+        if seal(first_tag, name, &tags) == sum {
+            return Ok(first_tag);
+        }
     }
     let mut same = db.prepare_cached("SELECT id FROM layouts WHERE tags = ?")?;
     let layout: i64 = match same.query_row([&tags], |row| row.get(0)).optional()? {
@@ -44,11 +51,31 @@ pub fn enrol(db: &Connection, device: &Device) -> Result<i64> {
     let mut last =
         db.prepare_cached("SELECT first_tag + count FROM sources ORDER BY first_tag DESC LIMIT 1")?;
     let first_tag = last.query_row([], |row| row.get(0)).optional()?;
-    let first_tag = first_tag.unwrap_or(0);
+    let first_tag = i64::from(first_tag.unwrap_or(0_u32));
     let (count, sum) = (columns.len() as i64, seal(first_tag, name, &tags));
     db.prepare_cached("INSERT INTO sources VALUES (?, ?, ?, ?, ?)")?
         .execute((first_tag, count, name, layout, sum))?;
     Ok(first_tag)
+}
+
+/// New samples would be stored under a damaged source too.
+pub fn is_sound(db: &Connection) -> Result<bool> {
+    let mut sources = db.prepare(
+        "SELECT first_tag, count, device, tags, checksum FROM sources
+         LEFT JOIN layouts ON layouts.id = layout",
+    )?;
+    let mut counts = HashMap::new();
+    for source in sources.query_map([], |row| <(i64, u32, String, String, u32)>::try_from(row))? {
+        let (first_tag, count, device, tags, sum) = source?;
+        let is_sealed = seal(first_tag, &device, &tags) == sum;
+        let columns = counts
+            .entry(tags)
+            .or_insert_with_key(|tags| columns(tags).len());
+        if !is_sealed || *columns != count as usize {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Every number that a tag has had.

@@ -30,15 +30,17 @@ pub struct Record {
 /// The key and time that a row's first record is counted from.
 pub type Base = (i64, Timestamp);
 
-pub fn checksum(row: i64, bytes: &[u8]) -> u32 {
+/// Covers the numbers without which the bytes would mean something else.
+pub fn checksum(row: i64, (key, time): Base, bytes: &[u8]) -> u32 {
     let mut digest = CRC.digest();
-    digest.update(&row.to_le_bytes());
+    digest.update([row, key, time.0].map(i64::to_le_bytes).as_flattened());
     digest.update(bytes);
     digest.finalize()
 }
 
 pub struct Encoder {
     bytes: Vec<u8>,
+    base: Base,
     last: Base,
 }
 
@@ -46,6 +48,7 @@ impl Encoder {
     pub fn new(base: Base) -> Self {
         Self {
             bytes: Vec::new(),
+            base,
             last: base,
         }
     }
@@ -81,7 +84,7 @@ impl Encoder {
     }
 
     pub fn finish(mut self, row: i64) -> Vec<u8> {
-        let sum = checksum(row, &self.bytes);
+        let sum = checksum(row, self.base, &self.bytes);
         self.bytes.extend(sum.to_le_bytes());
         self.bytes
     }
@@ -110,7 +113,7 @@ impl<'a> Decoder<'a> {
     /// A damaged row has no records.
     pub fn new(row: i64, data: &'a [u8], base: Base) -> Self {
         let parts = data.split_last_chunk();
-        let sound = parts.filter(|(bytes, sum)| checksum(row, bytes).to_le_bytes() == **sum);
+        let sound = parts.filter(|(bytes, sum)| checksum(row, base, bytes).to_le_bytes() == **sum);
         Self {
             bytes: sound.map_or(&[], |(bytes, _)| bytes),
             last: base,
@@ -239,7 +242,7 @@ mod tests {
         #[test]
         fn any_bytes_with_a_right_checksum_come_to_an_end(mut data: Vec<u8>) {
             let most = data.len() / 3;
-            data.extend(checksum(7, &data).to_le_bytes());
+            data.extend(checksum(7, Base::default(), &data).to_le_bytes());
             prop_assert!(Decoder::new(7, &data, Base::default()).count() <= most);
         }
     }

@@ -11,6 +11,7 @@ use super::catalog::Sources;
 use super::disk::{Disk, Marks};
 use super::snapshot::{self, Piece, SEGMENT_SAMPLES, SEQ_LIMIT};
 use super::spans::Spans;
+use super::tail::Numbered;
 
 const KEPT_FILES: usize = 3;
 /// The newest are copied. More would keep a slow machine from starting for too long.
@@ -90,7 +91,7 @@ fn set_aside(file: &Path) -> io::Result<PathBuf> {
 /// How many samples were copied, and how many were not, if that is known.
 fn rescue(aside: &Path, disk: &mut Disk) -> Result<(u64, Option<u64>)> {
     let old = snapshot::open(aside)?;
-    let marks = snapshot::marks(&old).unwrap_or_else(|_| Marks::default());
+    let mut marks = snapshot::marks(&old).unwrap_or_else(|_| Marks::default());
     disk.append(&[], &marks)?;
     let mut spans = Spans::default();
     let mut add = |piece: Piece| {
@@ -111,6 +112,8 @@ fn rescue(aside: &Path, disk: &mut Disk) -> Result<(u64, Option<u64>)> {
                 from += SEGMENT_SAMPLES;
                 continue;
             };
+            let last = fetched.batches.last().map(|batch| batch.seqs().end);
+            marks.next_seq = marks.next_seq.max(last.unwrap_or(0));
             disk.append(&fetched.batches, &marks)?;
             rescued += fetched
                 .batches

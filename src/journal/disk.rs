@@ -90,11 +90,17 @@ impl Disk {
              PRAGMA cell_size_check = ON; PRAGMA temp_store = MEMORY;",
         )?;
         if fs::metadata(file)?.len() <= CHECKED_BYTES {
-            let verdict: String = db.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+            let verdict: String =
+                db.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
             if verdict != "ok" {
                 return Err(Damaged("its pages do not fit together").into());
             }
         }
+        anyhow::ensure!(has_schema(&db)?, Damaged("its tables are not a journal's"));
+        anyhow::ensure!(
+            catalog::is_sound(&db)?,
+            Damaged("its list of tags is not sound")
+        );
         let enrolled = HashMap::new();
         Ok(Self { db, enrolled })
     }
@@ -164,7 +170,7 @@ impl Disk {
     /// Rewrites the oldest blocks, which have no gap between them, as a segment.
     pub fn compact(&mut self, seqs: Range<u64>, age: u64) -> Result<()> {
         let tx = self.db.transaction()?;
-        let mut samples = Vec::new();
+        let mut samples = Vec::with_capacity((seqs.end - seqs.start) as usize);
         snapshot::read_log(&tx, seqs.clone(), |tag, sample| samples.push((tag, sample)))?;
         samples.sort_unstable_by_key(|(tag, sample)| (*tag, sample.seq));
         let times = || samples.iter().map(|(_, sample)| sample.time);
@@ -226,6 +232,13 @@ impl Disk {
         while steps.next()?.is_some() {}
         Ok(self.db.execute_batch("PRAGMA wal_checkpoint(PASSIVE)")?)
     }
+}
+
+fn has_schema(db: &Connection) -> Result<bool> {
+    let words = |sql: &str| sql.split_whitespace().collect::<String>();
+    let sql = "SELECT group_concat(sql, ';') FROM sqlite_schema";
+    let found = words(&db.query_row(sql, [], |row| row.get::<_, String>(0))?);
+    Ok(SCHEMA.split(';').all(|table| found.contains(&words(table))))
 }
 
 /// Under another name first, so that a full disk or a power cut leaves no half of a journal.

@@ -78,7 +78,11 @@ pub fn marks(db: &Connection) -> Result<Marks> {
 }
 
 fn piece(row: &Row, is_segment: bool) -> Result<Piece> {
-    let first = number(row, 0)?;
+    let (first, count) = (number(row, 0)?, number(row, 1)?);
+    anyhow::ensure!(
+        count <= 2 * SEGMENT_SAMPLES,
+        Damaged("it holds an impossible count")
+    );
     let segment = || -> Result<_> {
         Ok(Segment {
             number: number(row, 3)? as i64,
@@ -87,7 +91,7 @@ fn piece(row: &Row, is_segment: bool) -> Result<Piece> {
         })
     };
     Ok(Piece {
-        seqs: first..first + number(row, 1)?,
+        seqs: first..first + count,
         age: number(row, 2)?,
         segment: is_segment.then(segment).transpose()?,
     })
@@ -212,7 +216,7 @@ pub fn fetch(db: &Connection, wanted: Range<u64>, sources: &mut Sources) -> Resu
         });
     };
     let seqs = piece.seqs.start.max(wanted.start)..piece.seqs.end.min(wanted.end);
-    let mut samples = Vec::new();
+    let mut samples = Vec::with_capacity((seqs.end - seqs.start) as usize);
     let keep = |tag, sample: Sample| {
         if seqs.contains(&sample.seq) {
             samples.push((tag, sample));

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::Shared;
-use super::damage::{self, is_damage};
+use super::damage::{self, Damaged, is_damage};
 use super::disk::{Disk, Marks, Newer};
 use super::sequence::Sequence;
 use super::snapshot::{self, Piece, SEQ_LIMIT};
@@ -263,13 +263,20 @@ impl Keeper {
 
 fn survey(disk: Disk) -> Result<(Disk, Marks, Spans)> {
     let mut stored = Spans::default();
+    let (mut is_in_order, mut last_number) = (true, 0);
     let mut add = |piece: Piece| {
+        is_in_order &= piece.seqs.start >= stored.end();
+        if let Some(segment) = piece.segment {
+            is_in_order &= std::mem::replace(&mut last_number, segment.number) < segment.number;
+        }
         stored.add(piece.seqs);
         true
     };
     snapshot::segments(&disk.db, 0, &mut add)?;
     snapshot::blocks(&disk.db, 0, &mut add)?;
     let marks = snapshot::marks(&disk.db)?;
+    let is_in_order = is_in_order && stored.end() <= marks.next_seq;
+    anyhow::ensure!(is_in_order, Damaged("its samples are out of order"));
     Ok((disk, marks, stored))
 }
 

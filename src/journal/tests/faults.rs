@@ -160,3 +160,43 @@ fn a_detached_journal_keeps_nothing() {
     let history = journal.history(&everything("kiln/channel1/value"));
     assert_eq!(history.unwrap(), []);
 }
+
+#[tokio::test]
+async fn no_stray_bytes_in_the_file_stop_the_gateway_or_change_a_sample() {
+    let dir = TempDir::new().unwrap();
+    let mut run = Run::start(&dir, USUAL, &["cloud"]);
+    run.poll_and_store(2, 10);
+    run.pass(2 * HOUR);
+    run.poll_and_store(2, 2);
+    let made = run.stop();
+    let sound = fs::read(file(&dir)).unwrap();
+    // Past the header, and where there is something to damage.
+    let places: Vec<_> = (100..sound.len()).filter(|at| sound[*at] != 0).collect();
+    let mut random = fastrand::Rng::with_seed(2);
+    for _ in 0..100 {
+        let (dir, mut bytes) = (TempDir::new().unwrap(), sound.clone());
+        for _ in 0..random.usize(1..8) {
+            bytes[places[random.usize(..places.len())]] = random.u8(..);
+        }
+        fs::create_dir(dir.path().join("journal")).unwrap();
+        fs::write(file(&dir), bytes).unwrap();
+        let mut run = Run::start_at(
+            &dir,
+            USUAL,
+            &["cloud"],
+            Timestamp(NOON.0 + HOUR.as_millis() as i64),
+        );
+        assert!(is_part_of(&run.deliver("cloud").await, &made));
+        let history = run.journal.history(&everything("kiln/channel1/value"));
+        let is_true = |sample: &Sample| made.iter().step_by(CHANNELS).any(|m| m.sample == *sample);
+        assert!(history.unwrap_or_default().iter().all(is_true));
+        run.poll_and_store(2, 1);
+        run.pass(2 * HOUR);
+        assert!(
+            run.deliver("cloud").await.ends_with(&run.made),
+            "{}",
+            run.problem()
+        );
+        assert!(!run.problem().contains("cannot write"), "{}", run.problem());
+    }
+}
