@@ -55,7 +55,9 @@ pub trait Format: Send {
     }
     /// Sends a part of what must go ahead of any sample. False when there is nothing.
     fn prepare(&mut self, turn: &mut Turn) -> bool;
-    fn plant(&mut self, plant: Arc<Plant>, described: Vec<Arc<Device>>, turn: &mut Turn);
+    fn plant(&mut self, plant: Arc<Plant>, turn: &mut Turn);
+    /// It has new labels, units or ranges. It may have left the plant since.
+    fn described(&mut self, device: Arc<Device>, turn: &mut Turn);
     fn samples(&mut self, batch: &Arc<Batch>, from_disk: bool, turn: &mut Turn);
     fn gap(&mut self, turn: &mut Turn);
     /// No sample is waiting. Sends a part of what else there is, or says false.
@@ -68,4 +70,11 @@ pub trait Format: Send {
     fn is_live(&self) -> bool;
     /// Says what the will would.
     fn goodbye(&mut self, turn: &mut Turn);
+}
+
+/// This very device, and not just one of its name.
+pub fn is_in(plant: &Plant, device: &Device) -> bool {
+    plant
+        .device(&device.name)
+        .is_some_and(|same| same.id == device.id)
 }

@@ -4,6 +4,7 @@
 //! turns samples into messages, and the cursor moves as the broker acknowledges them.
 
 mod commands;
+mod described;
 mod echo;
 mod format;
 mod health;
@@ -14,10 +15,11 @@ mod scribe;
 mod session;
 mod sparkplug;
 
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::task::JoinHandle;
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio_util::sync::CancellationToken;
 
 use super::Context;
@@ -37,7 +39,7 @@ pub struct Publisher {
     health: Arc<Health>,
     journal: Arc<Journal>,
     stop: CancellationToken,
-    task: JoinHandle<()>,
+    ended: CancellationToken,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -52,14 +54,23 @@ impl Publisher {
     /// Returns at once and connects by itself. Whatever goes wrong is a `problem`, and is retried.
     pub fn start(config: config::Mqtt, context: Context) -> Self {
         let health = Arc::new(Health::new(&config.name));
-        let (journal, stop) = (context.journal.clone(), CancellationToken::new());
-        let task = tokio::spawn(run(config, context, health.clone(), stop.clone()));
-        Self {
-            health,
-            journal,
-            stop,
-            task,
+        let publisher = Self {
+            health: health.clone(),
+            journal: context.journal.clone(),
+            stop: CancellationToken::new(),
+            ended: CancellationToken::new(),
+        };
+        let (stop, ending) = (publisher.stop.clone(), publisher.ended.clone().drop_guard());
+        let gateway = Handle::current();
+        let started = on_own_thread(async move {
+            run(config, context, gateway, health, stop).await;
+            drop(ending);
+        });
+        if let Err(error) = started {
+            let problem = format!("cannot start: {error}");
+            publisher.health.report(false, &problem, Instant::now());
         }
+        publisher
     }
 
     pub fn status(&self) -> Status {
@@ -71,19 +82,45 @@ impl Publisher {
     }
 
     /// Delivers what it can in a moment, and says goodbye.
-    pub async fn stop(mut self) {
+    pub async fn stop(self) {
         self.stop.cancel();
-        tokio::time::timeout(STOP_WITHIN, &mut self.task).await.ok();
+        tokio::time::timeout(STOP_WITHIN, self.ended.cancelled())
+            .await
+            .ok();
     }
 }
 
 impl Drop for Publisher {
     fn drop(&mut self) {
-        self.task.abort();
+        self.stop.cancel();
     }
 }
 
-async fn run(config: config::Mqtt, context: Context, health: Arc<Health>, stop: CancellationToken) {
+/// A sample then wakes one thread and not a pool, and never queues behind a server's work.
+fn on_own_thread(work: impl Future<Output = ()> + Send + 'static) -> io::Result<()> {
+    let (hand_over, handed) = std::sync::mpsc::sync_channel::<Runtime>(1);
+    std::thread::Builder::new()
+        .name("mqtt".into())
+        .spawn(move || {
+            if let Ok(runtime) = handed.recv() {
+                runtime.block_on(work);
+                runtime.shutdown_background();
+            }
+        })?;
+    // Made only now, since a runtime may not be dropped in a task, as a failed spawn would do.
+    hand_over
+        .send(Builder::new_current_thread().enable_all().build()?)
+        .ok();
+    Ok(())
+}
+
+async fn run(
+    config: config::Mqtt,
+    context: Context,
+    gateway: Handle,
+    health: Arc<Health>,
+    stop: CancellationToken,
+) {
     let scribe = Scribe::start(&context.state_dir, &config.name);
     let loaded = async {
         let format: Box<dyn Format> = match config.format {
@@ -92,7 +129,10 @@ async fn run(config: config::Mqtt, context: Context, health: Arc<Health>, stop: 
             }
             _ => Box::new(json::Json::load(&config, &scribe).await?),
         };
-        anyhow::Ok((format, Commands::load(&config, &context, &scribe).await?))
+        anyhow::Ok((
+            format,
+            Commands::load(&config, &context, gateway, &scribe).await?,
+        ))
     };
     let (mut format, mut commands) = match loaded.await {
         Ok(loaded) => loaded,

@@ -8,6 +8,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::commands::Commands;
+use super::described::Described;
 use super::format::{Format, Purpose, Reconnect, Subscription, Turn};
 use super::health::Health;
 use super::link::{self, Incoming, Link};
@@ -39,6 +40,7 @@ struct Connected<'a> {
     session: Session<'a>,
     link: Link,
     reader: Reader,
+    described: Described,
     subscriptions: Vec<Subscription>,
     /// The broker has answered the subscription, and has had time for its retained messages.
     is_greeted: bool,
@@ -70,6 +72,7 @@ impl Session<'_> {
             subscriptions: self.format.subscriptions(),
             session: self,
             link,
+            described: Described::default(),
             is_greeted: false,
             refused: None,
             since: now,
@@ -224,14 +227,24 @@ impl Connected<'_> {
             if self.answer(now) || self.with_format(now, |format, turn| format.prepare(turn)) {
                 continue;
             }
-            let delivery = self.reader.take()?;
+            let mut delivery = self.reader.take()?;
+            if let Delivery::Plant { described, .. } = &mut delivery {
+                described
+                    .drain(..)
+                    .for_each(|device| self.described.note(device, now));
+            } else if let Delivery::CaughtUp = delivery
+                && let Some(device) = self.described.take_due(now)
+            {
+                self.with_format(now, |format, turn| format.described(device, turn));
+                continue;
+            }
             let pause = self.with_format(now, |format, turn| {
                 let mut pause = None;
                 match delivery {
                     Delivery::Samples { batch, from_disk } => {
                         format.samples(&batch, from_disk, turn)
                     }
-                    Delivery::Plant { plant, described } => format.plant(plant, described, turn),
+                    Delivery::Plant { plant, .. } => format.plant(plant, turn),
                     Delivery::Gap => format.gap(turn),
                     Delivery::Pending => pause = Some(Pause::ForDisk),
                     Delivery::CaughtUp => pause = (!format.caught_up(turn)).then_some(Pause::Idle),

@@ -11,6 +11,7 @@ use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use serde::Serialize;
+use tokio::runtime::Handle;
 
 use super::rate::Rate;
 use super::scribe::Scribe;
@@ -58,6 +59,8 @@ struct Finished {
 
 pub struct Commands {
     context: Context,
+    /// Writes run there, so that one is audited even if this broker is stopped meanwhile.
+    gateway: Handle,
     broker: String,
     accept_writes: bool,
     rate: Rate,
@@ -70,9 +73,15 @@ pub struct Commands {
 }
 
 impl Commands {
-    pub async fn load(config: &Mqtt, context: &Context, scribe: &Scribe) -> anyhow::Result<Self> {
+    pub async fn load(
+        config: &Mqtt,
+        context: &Context,
+        gateway: Handle,
+        scribe: &Scribe,
+    ) -> anyhow::Result<Self> {
         Ok(Self {
             context: context.clone(),
+            gateway,
             broker: config.name.clone(),
             accept_writes: config.accept_writes,
             rate: Rate::new(PER_SECOND, BURST),
@@ -114,6 +123,7 @@ impl Commands {
             let unknown = Outcome::failed(Verdict::Unconfirmed, message);
             self.memory.begin(key, render(&command.id, &unknown), now);
         }
+        let _entered = self.gateway.enter();
         let outcome: BoxFuture<_> = match patience {
             Ok(_) => Box::pin(self.context.writer.write(request)),
             Err(refusal) => Box::pin(self.context.writer.refuse(request, refusal)),

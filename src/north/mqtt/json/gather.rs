@@ -11,7 +11,7 @@ use crate::tag::json::Payload;
 use crate::tag::{Batch, Device, Sample, TagIndex};
 
 /// A poll is over when its device has had nothing new for so long, or when a tag comes again.
-const QUIET: Duration = Duration::from_millis(250);
+const QUIET: Duration = Duration::from_millis(500);
 const LONGEST: Duration = Duration::from_secs(2);
 /// Well below what cloud brokers take in one message.
 const MAX_BYTES: usize = 30_000;

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use rumqttc::LastWill;
 
 use super::commands::{Arrival, Command, Commands};
-use super::format::{FAR_BEHIND, Format, Purpose, Reconnect, Subscription, Turn};
+use super::format::{FAR_BEHIND, Format, Purpose, Reconnect, Subscription, Turn, is_in};
 use super::link::{Message, Outbox};
 use super::scribe::Scribe;
 use crate::config::{Mqtt, MqttFormat};
@@ -222,15 +222,10 @@ impl Format for Json {
         false
     }
 
-    fn plant(&mut self, plant: Arc<Plant>, described: Vec<Arc<Device>>, _: &mut Turn) {
+    fn plant(&mut self, plant: Arc<Plant>, _: &mut Turn) {
         let link = &mut self.link;
         let is_first = !std::mem::replace(&mut link.has_plant, true);
         if is_first || !Arc::ptr_eq(&plant, &self.plant) {
-            let is_in = |plant: &Plant, device: &Device| {
-                plant
-                    .device(&device.name)
-                    .is_some_and(|same| same.id == device.id)
-            };
             let devices = plant.devices().iter();
             let new = devices.filter(|device| is_first || !is_in(&self.plant, device));
             for queue in [&mut link.to_describe, &mut link.to_refresh] {
@@ -241,15 +236,16 @@ impl Format for Json {
             self.plant = plant;
             self.plan_clearing();
         }
-        for device in described {
-            if !self
-                .link
-                .to_describe
-                .iter()
-                .any(|queued| queued.id == device.id)
-            {
-                self.link.to_describe.push_back(device);
-            }
+    }
+
+    fn described(&mut self, device: Arc<Device>, _: &mut Turn) {
+        let is_queued = self
+            .link
+            .to_describe
+            .iter()
+            .any(|each| each.id == device.id);
+        if !is_queued && is_in(&self.plant, &device) {
+            self.link.to_describe.push_back(device);
         }
     }
 

@@ -205,9 +205,9 @@ impl Format for Sparkplug {
         node.prepare(turn)
     }
 
-    fn plant(&mut self, plant: Arc<Plant>, described: Vec<Arc<Device>>, turn: &mut Turn) {
+    fn plant(&mut self, plant: Arc<Plant>, turn: &mut Turn) {
         if let Some(node) = &mut self.node {
-            return node.change(plant, &described, turn);
+            return node.change(plant, turn);
         }
         let (address, journal) = (self.address.clone(), self.context.journal.clone());
         let node = Node::new(
@@ -219,6 +219,12 @@ impl Format for Sparkplug {
             turn.now,
         );
         self.node.insert(node).birth(turn);
+    }
+
+    fn described(&mut self, device: Arc<Device>, turn: &mut Turn) {
+        if let Some(node) = &mut self.node {
+            node.described(&device, turn);
+        }
     }
 
     fn samples(&mut self, batch: &Arc<Batch>, _: bool, turn: &mut Turn) {

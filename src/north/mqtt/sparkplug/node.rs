@@ -12,7 +12,7 @@ use srad_types::payload::Metric;
 use super::early::{Early, lacks_values};
 use super::metrics;
 use crate::journal::Journal;
-use crate::north::mqtt::format::{FAR_BEHIND, Turn};
+use crate::north::mqtt::format::{FAR_BEHIND, Turn, is_in};
 use crate::north::mqtt::link::Mode;
 use crate::tag::diagnostics::ONLINE;
 use crate::tag::{Batch, Device, Plant, Reason, Sample, TagIndex, TagSpec, Value};
@@ -230,13 +230,8 @@ impl Node {
         true
     }
 
-    pub fn change(&mut self, plant: Arc<Plant>, described: &[Arc<Device>], turn: &mut Turn) {
+    pub fn change(&mut self, plant: Arc<Plant>, turn: &mut Turn) {
         let old = std::mem::replace(&mut self.plant, plant.clone());
-        let is_in = |plant: &Plant, device: &Device| {
-            plant
-                .device(&device.name)
-                .is_some_and(|same| same.id == device.id)
-        };
         let gone = old.devices().iter().filter(|device| !is_in(&plant, device));
         let new = plant.devices().iter().filter(|device| !is_in(&old, device));
         let mut is_node_changed = false;
@@ -248,12 +243,14 @@ impl Node {
             }
         }
         if is_node_changed {
-            return self.birth(turn);
+            self.birth(turn);
         }
-        for device in described {
-            if device.is_instrument() && self.born.contains_key(&device.name) {
-                self.device_birth(&device.name, turn);
-            }
+    }
+
+    pub fn described(&mut self, device: &Device, turn: &mut Turn) {
+        let is_born = self.born.contains_key(&device.name);
+        if is_born && device.is_instrument() && is_in(&self.plant, device) {
+            self.device_birth(&device.name, turn);
         }
     }
 
