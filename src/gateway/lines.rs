@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::config::Config;
 use crate::south::line::{Line, LineSettings, Pulse};
-use crate::south::{self, DeviceSettings};
+use crate::south::{self, DeviceSettings, Lockouts};
 use crate::tag::{Device, Origin, Store, TagTable, diagnostics};
 
 struct Wired {
@@ -41,6 +41,7 @@ impl Pulses {
 pub struct Lines {
     store: Arc<Store>,
     wired: Vec<Wired>,
+    lockouts: Lockouts,
     pub pulses: Pulses,
 }
 
@@ -49,6 +50,7 @@ impl Lines {
         Self {
             store,
             wired: Vec::new(),
+            lockouts: Lockouts::default(),
             pulses: Pulses::default(),
         }
     }
@@ -99,7 +101,8 @@ impl Lines {
             .iter_mut()
             .filter(|wired| wired.running.is_none())
         {
-            let drivers = south::drivers(&wired.settings, &wired.devices, &self.store);
+            let drivers =
+                south::drivers(&wired.settings, &wired.devices, &self.store, &self.lockouts);
             let (settings, device) = (wired.settings.clone(), wired.diagnostics.clone());
             let line = Line::start(settings, drivers, device, self.store.clone());
             wired.running =

@@ -128,16 +128,15 @@ impl Gateway {
     /// Touches only what has changed, and says which of it waits for a restart.
     pub async fn reload(&mut self, mut new: Config) -> anyhow::Result<()> {
         let old = &self.config;
+        let is_renamed = keep(&mut new.name, &old.name);
         let needs_restart = [
-            ("`name`", keep(&mut new.name, &old.name)),
+            ("`name`", is_renamed),
+            // The brokers' default topics and client ids come from the name.
+            ("[[mqtt]]", is_renamed && keep(&mut new.mqtt, &old.mqtt)),
             ("`state_dir`", keep(&mut new.state_dir, &old.state_dir)),
             ("[opcua]", keep(&mut new.opcua, &old.opcua)),
             ("[web]", keep(&mut new.web, &old.web)),
         ];
-        // The brokers' default topics and client ids come from the name.
-        if needs_restart[0].1 {
-            new.mqtt.clone_from(&old.mqtt);
-        }
         self.config = new;
 
         self.context.users.replace(&self.config.users);

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use crate::tag::{Device, Store};
 use line::{Driver, Forecast, LineSettings};
+pub use modbus::Lockouts;
 pub use model::{DeviceSettings, Model, Password};
 
 /// The drivers of one line's devices, which all speak one protocol.
@@ -17,10 +18,11 @@ pub fn drivers(
     line: &LineSettings,
     devices: &[(DeviceSettings, Arc<Device>)],
     store: &Arc<Store>,
+    lockouts: &Lockouts,
 ) -> Vec<Box<dyn Driver>> {
     match devices.first().map(|(settings, _)| &settings.model) {
         Some(Model::Logoprint(_)) => logoprint::drivers(line, devices, store),
-        Some(Model::Modbus(_)) | None => modbus::drivers(line, devices, store),
+        Some(Model::Modbus(_)) | None => modbus::drivers(line, devices, store, lockouts),
     }
 }
 

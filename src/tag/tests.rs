@@ -228,8 +228,10 @@ async fn the_eeprom_budget_survives_a_restart_and_a_step_back_of_the_clock() {
         count
     };
     assert_eq!(accepted(0, 30).await, 30);
+    assert_eq!(accepted(-NOON.0, 1).await, 1);
     assert_eq!(accepted(HOUR, 30).await, 20);
     assert_eq!(accepted(-100 * HOUR, 1).await, 0);
+    assert_eq!(accepted(-NOON.0, 1).await, 0);
     assert_eq!(accepted(23 * HOUR, 1).await, 0);
     assert_eq!(accepted(25 * HOUR, 40).await, 30);
 }

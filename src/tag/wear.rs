@@ -35,16 +35,19 @@ struct Count {
     hours: BTreeMap<i64, u32>,
     #[serde(skip)]
     warned_on_day: Option<i64>,
+    #[serde(skip)]
+    stepped_back_to: Option<i64>,
 }
 
 impl Count {
     fn in_last_day(&mut self, time: Timestamp) -> u32 {
         let hour = time.0.div_euclid(HOUR_MS);
-        // After a step back of the clock, "future" writes count as made now: the budget neither
-        // starts afresh nor stays spent until the clock has caught up.
-        for (_, writes) in self.hours.split_off(&(hour + 1)) {
-            let current = self.hours.entry(hour).or_default();
-            *current = current.saturating_add(writes);
+        // After a step back of the clock, "future" writes count for one more day: the budget
+        // neither starts afresh nor stays spent until the clock has caught up.
+        if self.hours.keys().all(|written| *written <= hour) {
+            self.stepped_back_to = None;
+        } else if hour > *self.stepped_back_to.get_or_insert(hour) + 24 {
+            self.hours.retain(|written, _| *written <= hour);
         }
         self.hours = self.hours.split_off(&(hour - 24));
         let writes = self.hours.values();

@@ -13,7 +13,7 @@ use super::job::{Report, Ticket};
 use super::policy::{self, clip};
 use super::wear::Wear;
 use super::{
-    AuditRecord, Event, Input, Job, Origin, Outcome, Store, Tag, Timestamp, Value, Verdict,
+    AuditRecord, Device, Event, Input, Job, Origin, Outcome, Store, Tag, Timestamp, Value, Verdict,
     WritePort,
 };
 
@@ -128,11 +128,10 @@ impl Writer {
             tag,
             ..request.clone()
         };
-        let requests: Vec<_> = self
-            .same_tag_along_line(&request.tag)
-            .into_iter()
-            .map(with_tag)
-            .collect();
+        let requests: Vec<_> = match self.same_tag_along_line(&request.tag) {
+            Ok(tags) => tags.into_iter().map(with_tag).collect(),
+            Err(refusal) => return vec![(request.clone(), Err(refusal))],
+        };
         let prepared = requests.iter().map(|each| self.prepare(each, now));
         let prepared = match prepared.collect::<Result<Vec<_>, _>>() {
             Ok(prepared) => prepared,
@@ -171,26 +170,35 @@ impl Writer {
         Ok((port, job, ticket))
     }
 
-    fn same_tag_along_line(&self, name: &str) -> Vec<String> {
+    fn same_tag_along_line(&self, name: &str) -> Result<Vec<String>, Outcome> {
         let plant = self.store.plant();
         let (head, path) = name.split_once('/').unwrap_or((name, ""));
-        let line_of = |origin: &Origin| match origin {
+        let line_of = |device: &Device| match &device.origin {
             Origin::Instrument { line, .. } => Some(line.clone()),
             Origin::Line { .. } | Origin::Gateway => None,
         };
-        let line = plant
-            .device(head)
-            .and_then(|device| line_of(&device.origin));
-        let line = Some(line.unwrap_or_else(|| head.into()));
-        let devices = plant.devices().iter();
-        let on_line = devices.filter(|device| line_of(&device.origin) == line);
-        let names: Vec<_> = on_line
-            .map(|each| format!("{}/{path}", each.name))
-            .collect();
-        if names.is_empty() {
-            return vec![name.to_owned()];
+        let along = |line: &str| -> Vec<String> {
+            let devices = plant.devices().iter();
+            let on_line = devices.filter(|device| line_of(device).as_deref() == Some(line));
+            on_line
+                .map(|each| format!("{}/{path}", each.name))
+                .collect()
+        };
+        let of_device = plant.device(head).and_then(|device| line_of(device));
+        let refuse = |why| {
+            Err(Outcome::failed(
+                Verdict::UnknownTag,
+                format!("{:?} {why}", clip(head)),
+            ))
+        };
+        match (along(head), of_device) {
+            (tags, Some(line)) if tags.is_empty() => Ok(along(&line)),
+            (tags, None) if tags.is_empty() => refuse("is no device, and no line with devices"),
+            (_, Some(line)) if *line != *head => {
+                refuse("is both a line and a device of another line: name another device")
+            }
+            (tags, _) => Ok(tags),
         }
-        names
     }
 
     fn attempt(&self, request: WriteRequest) -> Attempt {

@@ -52,7 +52,12 @@ fn a_serial_server_that_restarts_or_hangs_is_connected_again() {
         for scheme in ["tcp", "rfc2217", "modbus-tcp"] {
             scope.spawn(move || {
                 let port = format!("{scheme}://127.0.0.1:{}", free_port());
-                let site = Site::new(&recorder_on("far", &port, "timeout = \"500ms\""));
+                let neighbour = |address| {
+                    format!("[[device]]\nname = \"n{address}\"\nline = \"far\"\nmodel = \"logoscreen-500\"\naddress = {address}\n")
+                };
+                // So many that, once offline, one of them is always being probed.
+                let neighbours: String = (2..=6).map(neighbour).collect();
+                let site = Site::new(&(recorder_on("far", &port, "") + &neighbours));
                 let simulator = site.simulate(&[]);
                 let _gateway = site.run();
                 site.wait_for_quality("far1/channel1/value", "good");

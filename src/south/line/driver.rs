@@ -41,6 +41,8 @@ pub struct Turn {
     pub slack: Duration,
     /// Several devices in a row have said nothing, as when the cable is cut.
     pub line_is_silent: bool,
+    /// An offline device may be given its whole time-out, though others are waiting.
+    pub may_probe_long: bool,
 }
 
 #[derive(Debug, Clone)]

@@ -10,7 +10,7 @@ use super::meter::Meter;
 use super::schedule::{self, Choice, Schedule};
 use super::tracer::Tracer;
 use super::transaction::{MAX_RECEIVED, Transaction};
-use super::{Debris, Driver, LineSettings, Moment, Request, Turn, broadcast};
+use super::{Debris, Driver, LineSettings, Moment, Request, broadcast};
 use crate::tag::{Device, Job, Outcome, Store, Verdict};
 
 const MAX_WAITING_BROADCASTS: usize = 16;
@@ -47,8 +47,6 @@ pub struct Engine {
     pause_after: Duration,
     longest_pause: Duration,
     held_since: Option<Instant>,
-    /// The drivers of the latest transactions, as far back as none got a reply; two at most.
-    silent_drivers: Vec<usize>,
     last_reply: Option<Instant>,
     stop_by: Option<Instant>,
 }
@@ -78,7 +76,6 @@ impl Engine {
             pause_after: longest_pause,
             longest_pause,
             held_since: None,
-            silent_drivers: Vec::new(),
             last_reply: None,
             stop_by: None,
         }
@@ -220,14 +217,11 @@ impl Engine {
         self.last_reply
     }
 
-    /// Between transactions, with every device offline: a new connection can do no harm.
+    /// Every device is offline, so a new connection can do no harm.
     pub fn is_deserted(&self) -> bool {
-        matches!(self.state, State::Idle)
-            && !self.silent_drivers.is_empty()
-            && self
-                .drivers
-                .iter()
-                .all(|driver| driver.device().is_online() == Some(false))
+        self.drivers
+            .iter()
+            .all(|driver| schedule::is_offline(&**driver))
     }
 
     fn transaction(&self) -> Option<&Transaction> {
@@ -278,12 +272,7 @@ impl Engine {
                 return;
             }
             self.sweep_stray(now);
-            let turn = Turn {
-                now,
-                for_write: choice.for_write,
-                slack: schedule::slack(&self.drivers, choice.driver, now.instant),
-                line_is_silent: self.silent_drivers.len() > 1,
-            };
+            let turn = self.schedule.turn(choice, &self.drivers, now);
             if let Some(request) = self.drivers[choice.driver].poll_request(turn) {
                 self.schedule.note_turn(choice, &self.drivers, now.instant);
                 self.state =
@@ -355,7 +344,7 @@ impl Engine {
         }
         self.meter
             .reply(index, waited, now.instant - it.started + driver.pause());
-        self.silent_drivers.clear();
+        self.schedule.note_reply();
         self.last_reply = Some(now.instant);
     }
 
@@ -364,10 +353,8 @@ impl Engine {
         self.meter
             .silence(index, debris, now.instant - transaction.started);
         self.tracer.silence(now, &*self.drivers[index]);
+        self.schedule.note_silence(index, &self.drivers);
         self.drivers[index].handle_silence(now);
-        if self.silent_drivers.len() < 2 && !self.silent_drivers.contains(&index) {
-            self.silent_drivers.push(index);
-        }
     }
 
     fn sweep_stray(&mut self, now: Moment) {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::schedule::is_offline;
 use super::{Debris, Driver, Forecast, Moment};
 use crate::tag::diagnostics::{self, bit, counter, gauge, text};
 use crate::tag::{Device, Reading, Reason, Store};
@@ -102,7 +103,7 @@ impl Meter {
         for (driver, counts) in drivers.iter_mut().zip(&mut self.by_driver) {
             let cycle = driver.take_cycle_time();
             slowest_cycle = slowest_cycle.max(cycle);
-            let offline = driver.device().is_online() == Some(false);
+            let offline = is_offline(&**driver);
             let readings = counts.take(elapsed, cycle, offline);
             let readings = readings.map(|(name, reading)| (format!("diagnostics/{name}"), reading));
             diagnostics::publish(&self.store, driver.device(), now.time, readings);
@@ -110,9 +111,7 @@ impl Meter {
 
         let forecast = Forecast::of(drivers.iter().flat_map(|driver| driver.demands()));
         self.note_overload(forecast);
-        let all_offline = drivers
-            .iter()
-            .all(|each| each.device().is_online() == Some(false));
+        let all_offline = drivers.iter().all(|each| is_offline(&**each));
         let own = [
             ("echo", bit(echo)),
             ("overloaded", bit(self.overloaded)),

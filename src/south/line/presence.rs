@@ -10,8 +10,6 @@ use crate::tag::{Cadence, Device, Reading, Reason, Store, TagIndex};
 pub const ATTEMPTS: u32 = 3;
 const FIRST_PROBE_GAP: Duration = Duration::from_millis(500);
 const LONGEST_PROBE_GAP: Duration = Duration::from_secs(5);
-/// On a busy line, one probe in this time waits the whole time-out, for a slow instrument.
-const FULL_PROBE_GAP: Duration = Duration::from_secs(60);
 /// For an adapter's latency and the instrument's jitter.
 const SHORT_PROBE_MARGIN: Duration = Duration::from_millis(20);
 
@@ -25,23 +23,24 @@ pub struct Presence {
     silences: u32,
     probe_gap: Duration,
     next_probe: Option<Instant>,
-    next_full_probe: Option<Instant>,
+    wants_long_probe: bool,
     problem: Option<String>,
 }
 
 impl Presence {
     pub fn new(device: Arc<Device>, store: Arc<Store>, timeout: Duration, usual: Duration) -> Self {
         Self {
+            // After a reload, a device may have values from before.
+            ever_heard: device.is_online() == Some(true),
             online_tag: device.tags.index_of(ONLINE),
             device,
             store,
             timeout,
             reply_time: usual,
-            ever_heard: false,
             silences: 0,
             probe_gap: FIRST_PROBE_GAP,
             next_probe: None,
-            next_full_probe: None,
+            wants_long_probe: false,
             problem: None,
         }
     }
@@ -58,15 +57,10 @@ impl Presence {
     /// The time-out for the request of this turn. Where no reply is likely, it is cut short for
     /// the sake of the other devices, whose values would grow old meanwhile.
     pub fn timeout(&mut self, turn: Turn) -> Duration {
-        let now = turn.now.instant;
         let reply_is_likely = if self.is_offline() {
-            let is_full = self.next_full_probe.is_none_or(|due| now >= due);
-            if is_full {
-                self.next_full_probe = Some(now + FULL_PROBE_GAP);
-            }
-            is_full
+            std::mem::take(&mut self.wants_long_probe) || turn.may_probe_long
         } else if self.ever_heard {
-            !turn.line_is_silent
+            !turn.line_is_silent || turn.for_write
         } else {
             self.silences == 0
         };
@@ -97,7 +91,7 @@ impl Presence {
     pub fn overheard(&mut self, now: Moment) {
         if self.next_probe.is_some() {
             self.next_probe = Some(now.instant);
-            self.next_full_probe = None;
+            self.wants_long_probe = true;
         }
     }
 
@@ -106,9 +100,6 @@ impl Presence {
         self.silences = self.silences.saturating_add(1);
         if !self.is_offline() {
             return;
-        }
-        if self.silences == ATTEMPTS {
-            self.next_full_probe = Some(now.instant + FULL_PROBE_GAP);
         }
         self.next_probe = Some(now.instant + self.probe_gap);
         self.probe_gap = (self.probe_gap * 2).min(LONGEST_PROBE_GAP);
@@ -130,7 +121,7 @@ impl Presence {
         if self.is_offline() {
             self.probe_gap = FIRST_PROBE_GAP;
             self.next_probe = Some(now.instant);
-            self.next_full_probe = None;
+            self.wants_long_probe = !self.ever_heard;
         }
     }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::mailbox::Mailbox;
 use super::{Engine, LineSettings, Moment};
 use crate::sim::Bus;
-use crate::south::{self, DeviceSettings};
+use crate::south::{self, DeviceSettings, Lockouts};
 use crate::tag::{
     Caller, Device, Input, Origin, Outcome, Quality, Reading, Sample, Side, Store, TagTable,
     Ticket, Timestamp, Value, WriteRequest, Writer, diagnostics,
@@ -29,6 +29,7 @@ pub struct Rig {
     pub sent: Vec<(Instant, Vec<u8>)>,
     pub devices: Vec<DeviceSettings>,
     line: LineSettings,
+    lockouts: Lockouts,
     start: Instant,
     engine: Engine,
     mailbox: Arc<Mailbox>,
@@ -38,7 +39,7 @@ pub struct Rig {
 }
 
 impl Rig {
-    /// `config` has one `[[line]]` and its devices.
+    /// `config` has `[[line]]`s and devices. Only the first line runs.
     pub fn new(config: &str) -> Self {
         Self::with(config, Path::new("/"), 1)
     }
@@ -50,7 +51,8 @@ impl Rig {
         let config = config.unwrap_or_else(|mistakes| panic!("{mistakes}"));
         let (line, start) = (config.lines[0].clone(), Instant::now());
         let store = Store::new(1);
-        let (engine, mailbox) = boot(&line, &config.devices, &store, start);
+        let lockouts = Lockouts::default();
+        let (engine, mailbox) = boot(&line, &config.devices, &store, &lockouts, start);
         Self {
             bus: Bus::new(&line, &config.devices, seed, start),
             recorder: Recorder::on(&store),
@@ -61,6 +63,7 @@ impl Rig {
             sent: Vec::new(),
             devices: config.devices,
             line,
+            lockouts,
             start,
             engine,
             mailbox,
@@ -204,7 +207,19 @@ impl Rig {
 
     /// A new gateway in place of this one, which gets no chance to finish anything.
     pub fn crash_and_restart(&mut self) {
-        (self.engine, self.mailbox) = boot(&self.line, &self.devices, &self.store, self.now);
+        self.lockouts = Lockouts::default();
+        self.restart_line();
+    }
+
+    /// As at a reload, with `devices` as they are now.
+    pub fn restart_line(&mut self) {
+        (self.engine, self.mailbox) = boot(
+            &self.line,
+            &self.devices,
+            &self.store,
+            &self.lockouts,
+            self.now,
+        );
         self.port_is_open = false;
     }
 
@@ -244,9 +259,10 @@ fn boot(
     line: &LineSettings,
     devices: &[DeviceSettings],
     store: &Arc<Store>,
+    lockouts: &Lockouts,
     now: Instant,
 ) -> (Engine, Arc<Mailbox>) {
-    let devices: Vec<_> = devices
+    let mut devices: Vec<_> = devices
         .iter()
         .map(|each| (each.clone(), each.device()))
         .collect();
@@ -262,7 +278,8 @@ fn boot(
     devices
         .iter()
         .for_each(|(_, device)| device.attach(mailbox.clone()));
-    let drivers = south::drivers(line, &devices, store);
+    devices.retain(|(settings, _)| settings.line == line.name);
+    let drivers = south::drivers(line, &devices, store, lockouts);
     (
         Engine::new(line.clone(), drivers, own, store.clone(), now),
         mailbox,

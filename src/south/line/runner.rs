@@ -98,23 +98,36 @@ struct Runner {
 impl Runner {
     fn run(mut self) {
         while !self.engine.has_stopped(Instant::now()) {
-            let cause = match transport::open(&self.settings) {
-                Err(error) => format!("{error:#}"),
-                Ok(wire) => match self.serve(wire) {
-                    Ok(()) => continue,
-                    Err(error) => format!("lost {}: {error}", self.settings.port),
-                },
-            };
-            self.engine.handle_port_lost(Moment::now(), &cause);
-            self.log_once(cause);
-            self.wait_to_retry();
+            if let Err(cause) = self.keep_open() {
+                self.engine.handle_port_lost(Moment::now(), &cause);
+                self.log_once(cause);
+                self.wait_to_retry();
+            }
+        }
+    }
+
+    /// The drivers don't hear of a fresh connection, or their probes would start over each time.
+    fn keep_open(&mut self) -> Result<(), String> {
+        let open = |settings: &LineSettings| {
+            transport::open(settings).map_err(|error| format!("{error:#}"))
+        };
+        let mut wire = open(&self.settings)?;
+        self.engine.handle_port_open(Moment::now());
+        loop {
+            let served = self.serve(wire);
+            served.map_err(|error| format!("lost {}: {error}", self.settings.port))?;
+            if self.engine.has_stopped(Instant::now()) {
+                return Ok(());
+            }
+            // A server that takes one client needs a moment to see that the last has gone.
+            thread::sleep(FIRST_RETRY);
+            wire = open(&self.settings)?;
         }
     }
 
     /// Ends well when the line has stopped, or wants a fresh connection.
     fn serve(&mut self, mut wire: Box<dyn Wire>) -> io::Result<()> {
         let opened = Instant::now();
-        self.engine.handle_port_open(Moment::now());
         let mut bytes = Vec::new();
         loop {
             let now = Moment::now();

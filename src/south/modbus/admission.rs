@@ -1,7 +1,10 @@
 //! What stands between a device's first answer and its values: its identity and its password.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 
 use super::command::{Command, ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, Read};
 use super::frame::Answer;
@@ -36,6 +39,23 @@ pub struct Barred {
     pub until: Instant,
 }
 
+/// Until when each device takes no password. It outlives a line, since correcting a wrong
+/// password means a reload.
+#[derive(Clone, Default)]
+pub struct Lockouts(Arc<Mutex<HashMap<String, Instant>>>);
+
+impl Lockouts {
+    fn begin(&self, device: &str, until: Instant) {
+        self.0.lock().insert(device.to_owned(), until);
+    }
+
+    fn end(&self, device: &str, now: Instant) -> Option<Instant> {
+        let mut lockouts = self.0.lock();
+        lockouts.retain(|_, until| now < *until);
+        lockouts.get(device).copied()
+    }
+}
+
 pub struct Admission {
     profile: Arc<Profile>,
     jbus: bool,
@@ -44,14 +64,20 @@ pub struct Admission {
     /// When the stage's request is due; once admitted, when the identity is checked again.
     due: Option<Instant>,
     password_address: usize,
-    next_unlock: Option<Instant>,
-    /// Nothing has been read since the password was written.
-    just_unlocked: bool,
+    name: String,
+    lockouts: Lockouts,
+    /// When the password was written, if nothing has been read since.
+    unlocked_at: Option<Instant>,
     phase: Option<u64>,
 }
 
 impl Admission {
-    pub fn new(device: &DeviceSettings, profile: &Arc<Profile>, phase: u64) -> Self {
+    pub fn new(
+        device: &DeviceSettings,
+        profile: &Arc<Profile>,
+        phase: u64,
+        lockouts: Lockouts,
+    ) -> Self {
         Self {
             profile: profile.clone(),
             jbus: device.jbus,
@@ -59,8 +85,9 @@ impl Admission {
             stage: Stage::Admitted,
             due: None,
             password_address: 0,
-            next_unlock: None,
-            just_unlocked: false,
+            name: device.name.clone(),
+            lockouts,
+            unlocked_at: None,
             phase: Some(phase),
         }
     }
@@ -123,7 +150,7 @@ impl Admission {
     }
 
     pub fn note_values_came(&mut self) {
-        self.just_unlocked = false;
+        self.unlocked_at = None;
     }
 
     /// Some request found the device locked.
@@ -135,10 +162,12 @@ impl Admission {
                 "it is locked: set the device's `password`".into(),
             );
         }
-        if std::mem::take(&mut self.just_unlocked) {
+        // Any later, the instrument may simply have locked itself again.
+        let relock = self.lockout() - LOCKOUT_MARGIN;
+        if self.unlocked_at.take().is_some_and(|at| now < at + relock) {
             return self.wrong_password(now);
         }
-        match self.next_unlock.filter(|next| now < *next) {
+        match self.lockouts.end(&self.name, now) {
             Some(next) => bar(
                 next,
                 Reason::Locked,
@@ -182,7 +211,7 @@ impl Admission {
         match self.stage {
             // It may have arrived, and been wrong.
             Stage::Unlock => {
-                self.next_unlock = Some(now + self.lockout());
+                self.lockouts.begin(&self.name, now + self.lockout());
                 self.restart(now);
                 None
             }
@@ -210,7 +239,7 @@ impl Admission {
             .map_or(0, |lock| lock.addresses.len());
         match answer {
             Answer::Data(_) => {
-                self.just_unlocked = true;
+                self.unlocked_at = Some(now);
                 self.restart(now);
                 None
             }
@@ -232,7 +261,8 @@ impl Admission {
 
     fn wrong_password(&mut self, now: Instant) -> Option<Barred> {
         let next = now + self.lockout();
-        (self.next_unlock, self.password_address) = (Some(next), 0);
+        self.lockouts.begin(&self.name, next);
+        self.password_address = 0;
         let problem = "it is locked, and refuses the password: check `password` and `protocol`";
         bar(next, Reason::Locked, problem.into())
     }

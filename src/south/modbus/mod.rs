@@ -22,6 +22,7 @@ use std::time::Instant;
 use super::line::{Demand, Driver, LineSettings};
 use super::{DeviceSettings, Model};
 use crate::tag::{Device, Store};
+pub use admission::Lockouts;
 use link::Link;
 use polls::Polls;
 use profile::Profile;
@@ -33,6 +34,7 @@ pub fn drivers(
     line: &LineSettings,
     devices: &[(DeviceSettings, Arc<Device>)],
     store: &Arc<Store>,
+    lockouts: &Lockouts,
 ) -> Vec<Box<dyn Driver>> {
     let link = Link::new(line);
     let driver = |(settings, device): &(DeviceSettings, Arc<Device>)| {
@@ -46,6 +48,7 @@ pub fn drivers(
             profile,
             device.clone(),
             store.clone(),
+            lockouts.clone(),
         );
         Some(Box::new(session) as Box<dyn Driver>)
     };

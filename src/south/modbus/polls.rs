@@ -141,7 +141,14 @@ impl Polls {
         let block = nth
             .checked_rem(self.blocks.len())
             .map(|nth| self.blocks[nth].read);
-        block.map_or_else(Vec::new, |read| self.prefixes(read))
+        // A device whose tags are all actions is still asked whether it is there.
+        let any = || {
+            self.profile
+                .points
+                .first()
+                .map_or(Read::holding(0, 1), codec::span)
+        };
+        block.map_or_else(|| vec![any()], |read| self.prefixes(read))
     }
 
     pub fn prefixes(&self, read: Read) -> Vec<Read> {
@@ -204,11 +211,7 @@ impl Polls {
             {
                 continue;
             }
-            member.due = Some(if rides_along {
-                now + member.period
-            } else {
-                block.due
-            });
+            member.due = Some(now + member.period);
             member.was_ever_read = true;
             let point = &self.profile.points[member.point];
             readings.push((
@@ -339,8 +342,11 @@ impl Polls {
                 let mut block = self.block(read, members, period, now);
                 if let Some(same) = old.iter().position(|it| it.read == read) {
                     let same = old.swap_remove(same);
-                    (block.due, block.answered, block.silences) =
-                        (same.due, same.answered, same.silences);
+                    (block.due, block.answered, block.silences) = (
+                        same.due.min(now + block.period),
+                        same.answered,
+                        same.silences,
+                    );
                 }
                 self.blocks.push(block);
             }

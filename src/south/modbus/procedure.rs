@@ -228,6 +228,11 @@ impl Procedure {
     pub fn handle_answer(&mut self, answer: Answer, now: Instant) -> Progress {
         (self.due, self.silences) = (now, 0);
         let (index, data) = match (self.stage, answer) {
+            (Stage::After(_), Answer::Exception(ACKNOWLEDGE | DEVICE_BUSY))
+                if self.may_look_again(now) =>
+            {
+                return Progress::default();
+            }
             (_, Answer::Exception(code)) => return ended(self.refused(code)),
             (Stage::Send(index), Answer::Data(_)) => {
                 self.acknowledged = index + 1 == self.writes.len();
@@ -273,6 +278,11 @@ impl Procedure {
             )),
             Stage::After(_) => Some(unconfirmed("it could not be read back")),
         }
+    }
+
+    fn may_look_again(&mut self, now: Instant) -> bool {
+        self.due = now + LOOK_AGAIN_AFTER;
+        self.give_up_at.is_some_and(|limit| now < limit)
     }
 
     fn begin_read_back(&mut self, now: Instant) {
@@ -327,8 +337,7 @@ impl Procedure {
         } else if is_reached {
             let held = held.filter(|_| !is_action);
             return Some(Outcome::ok(held.unwrap_or_else(|| self.job.value.clone())));
-        } else if self.give_up_at.is_some_and(|limit| now < limit) {
-            self.due = now + LOOK_AGAIN_AFTER;
+        } else if self.may_look_again(now) {
             return None;
         }
         let shown = held

@@ -82,7 +82,8 @@ impl Session {
         if let Some(outcome) = outcome
             && let Some(write) = self.writes.pop_front()
         {
-            if write.job.tag.spec().is_action() {
+            // What the instrument holds may no longer be what its tags show.
+            if write.job.tag.spec().is_action() || outcome.verdict == Verdict::Unconfirmed {
                 self.polls.refresh(now.instant);
             }
             write.job.finish(outcome);

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::admission::{Admission, Barred};
+use super::admission::{Admission, Barred, Lockouts};
 use super::command::{
     CONVERTER_GOT_NO_REPLY, CONVERTER_HAS_NO_PATH, Command, Read, exception_text,
 };
@@ -71,11 +71,12 @@ impl Session {
         profile: &Arc<Profile>,
         device: Arc<Device>,
         store: Arc<Store>,
+        lockouts: Lockouts,
     ) -> Self {
         let costs = link::costs(line, profile);
         let terrain = Terrain::new(profile.clone(), link.max_words(profile));
         let polls = Polls::new(settings, profile, costs, terrain, Instant::now());
-        let admission = Admission::new(settings, profile, polls.phase);
+        let admission = Admission::new(settings, profile, polls.phase, lockouts);
         let mut in_step = InStep::default();
         in_step.learn_probes(admission.identity_read());
         Self {
@@ -213,30 +214,32 @@ impl Driver for Session {
     }
 
     fn scan(&self, received: &[u8]) -> Scan {
-        let exchange = self.under_way.as_ref().map(|it| &it.exchange);
-        exchange.map_or(Scan::Incomplete { missing: 0 }, |it| it.scan(received))
+        let Some(UnderWay { exchange, .. }) = &self.under_way else {
+            return Scan::Incomplete { missing: 0 };
+        };
+        let is_converters_own = |reply| {
+            let codes = [CONVERTER_HAS_NO_PATH, CONVERTER_GOT_NO_REPLY];
+            self.link.is_tcp()
+                && codes
+                    .map(Answer::Exception)
+                    .contains(&exchange.answer(reply))
+        };
+        match exchange.scan(received) {
+            Scan::Reply(reply) if is_converters_own(&received[reply.clone()]) => Scan::Damaged,
+            other => other,
+        }
     }
 
     fn handle_reply(&mut self, now: Moment, reply: &[u8], waited: Duration) {
-        let answer = self.under_way.as_ref().map(|it| it.exchange.answer(reply));
-        let is_converter = matches!(
-            answer,
-            Some(Answer::Exception(
-                CONVERTER_HAS_NO_PATH | CONVERTER_GOT_NO_REPLY
-            ))
-        );
-        if is_converter && self.link.is_tcp() {
-            return self.handle_silence(now);
-        }
-        let Some((
-            answer,
-            UnderWay {
-                purpose, command, ..
-            },
-        )) = answer.zip(self.under_way.take())
+        let Some(UnderWay {
+            purpose,
+            command,
+            exchange,
+        }) = self.under_way.take()
         else {
             return;
         };
+        let answer = exchange.answer(reply);
         self.presence.heard(now, waited);
         if self.in_step.answered(&command, answer, now.instant) {
             self.dispatch(now, purpose, answer);

@@ -190,3 +190,34 @@ fn the_password_is_in_no_frame_of_the_trace() {
             .all(|frame| !frame.bytes.contains("12 34") && !frame.meaning.contains("4660"))
     );
 }
+
+#[test]
+fn the_identity_check_between_two_slow_polls_does_not_make_the_password_look_wrong() {
+    for address in 1..=20 {
+        let recorder = device(
+            "a",
+            "logoscreen-500",
+            address,
+            "password = 1234\npoll = \"5m\"",
+        );
+        let mut rig = Rig::new(&format!("{LINE}{recorder}"));
+        rig.run_seconds(1800.0);
+        assert!(
+            rig.samples()
+                .iter()
+                .all(|(_, sample)| sample.reading.quality() != LOCKED)
+        );
+    }
+}
+
+#[test]
+fn a_password_that_a_reload_has_corrected_waits_for_the_lock_out_to_end() {
+    let mut rig = one("logoscreen-500", "password = 1234");
+    rig.control("a password 4321");
+    rig.run_seconds(2.0);
+    rig.devices[0].password = Some(crate::south::Password(4321));
+    rig.restart_line();
+    rig.run_seconds(12.0);
+    assert_eq!(passwords(&rig), [false, true]);
+    assert_eq!(rig.quality("a/channel1/value"), Quality::Good);
+}

@@ -123,3 +123,35 @@ fn a_disabled_tag_is_not_asked_for() {
     rig.control("gaps answer");
     assert_eq!(steady_reads(&mut started(rig)), [(3, 0x2F, 18)]);
 }
+
+#[test]
+fn a_value_that_is_no_longer_refused_is_read_at_its_own_pace_again() {
+    let mut rig = started(with_profile(TWINS, "", 1));
+    rig.control("own refuse 0x10");
+    rig.run_seconds(700.0);
+    rig.control("own refuse off");
+    rig.run_until(seconds(700), |rig| {
+        rig.quality("own/first") == Quality::Good
+    });
+    for number in [1.0, 2.0, 3.0] {
+        rig.bus.set_float("own", 0x10, number);
+        rig.run_seconds(1.2);
+        assert_eq!(rig.number("own/first"), f64::from(number));
+    }
+}
+
+#[test]
+fn a_device_with_nothing_to_poll_does_not_hold_up_its_line_after_a_lost_port() {
+    let nothing = "[device.tags.first]\nenabled = false\n[device.tags.second]\nenabled = false\n";
+    let mut rig = started(with_profile(
+        TWINS,
+        &(nothing.to_owned() + &device("a", "logoscreen", 2, "")),
+        1,
+    ));
+    rig.control("unplug");
+    rig.run_seconds(1.0);
+    rig.control("replug");
+    rig.run_seconds(2.0);
+    assert_eq!(rig.quality("a/channel1/value"), Quality::Good);
+    assert_eq!(rig.value("own/online").to_string(), "true");
+}

@@ -162,3 +162,23 @@ fn a_flood_of_writes_does_not_starve_the_polls() {
         );
     }
 }
+
+#[test]
+fn many_dead_devices_hold_a_live_one_up_no_longer_than_one_does() {
+    let devices =
+        (1..=8).map(|address| device(&format!("d{address}"), "logoscreen-500", address, ""));
+    let mut rig = started(Rig::new(&format!("{LINE}{}", devices.collect::<String>())));
+    for address in 2..=8 {
+        rig.control(&format!("d{address} dead"));
+    }
+    rig.run_seconds(60.0);
+    rig.sent.clear();
+    rig.run_seconds(600.0);
+    let to_live: Vec<_> = rig.sent.iter().filter(|(_, frame)| frame[0] == 1).collect();
+    assert!(
+        to_live
+            .windows(2)
+            .all(|pair| pair[1].0 - pair[0].0 < seconds(4))
+    );
+    assert!(to_live.len() > 1100, "{}", to_live.len());
+}

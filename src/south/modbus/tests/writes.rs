@@ -269,3 +269,26 @@ fn a_broadcast_needs_the_lines_consent_and_every_devices() {
         assert!(requests(&mut rig).iter().all(|request| request.0 == 3));
     }
 }
+
+#[test]
+fn a_read_back_that_fails_leaves_no_old_value_standing_as_good() {
+    let mut rig = imago();
+    rig.control("a error 6 after 2 once");
+    assert!(rig.write(SETPOINT, "180").is_ok());
+    rig.run_seconds(0.3);
+    rig.control("a error 4 after 2 once");
+    assert_eq!(rig.write(SETPOINT, "190").verdict, Verdict::Unconfirmed);
+    rig.run_seconds(1.5);
+    assert_eq!(rig.number(SETPOINT), 190.0);
+}
+
+#[test]
+fn a_broadcast_to_a_name_that_is_both_a_line_and_another_lines_device_is_refused() {
+    let other = "[[line]]\nname = \"a\"\nport = \"other\"\n[[device]]\nname = \"z\"\nline = \"a\"\nmodel = \"imago-500\"\naddress = 9\n";
+    let mut rig = three_imagos("allow_broadcast = true", &format!("{WRITABLE}{other}"));
+    assert_eq!(
+        rig.broadcast(SETPOINT, "333")[0].verdict,
+        Verdict::UnknownTag
+    );
+    assert!(rig.bus.writes("a").is_empty());
+}
