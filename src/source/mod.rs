@@ -15,7 +15,7 @@ mod tree;
 pub use decode::read;
 pub use item::Item;
 pub use report::Source;
-pub use scalar::{duration_text, is_name};
+pub use scalar::{duration, duration_text, is_name};
 pub use section::Section;
 pub use suggest::{did_you_mean, fold};
 pub use tree::Node;

@@ -99,6 +99,12 @@ pub fn pair(text: &str, usual: DecimalMark) -> Result<(f64, f64), BadNumber> {
 }
 
 pub fn duration(text: &str) -> Option<Duration> {
+    // The library panics on a sum near 2^64 seconds, which so few digits can't reach.
+    let packed: String = text.split_whitespace().collect();
+    let mut numbers = packed.split(|c: char| !c.is_ascii_digit());
+    if packed.len() > 64 || numbers.any(|digits| digits.len() > 9) {
+        return None;
+    }
     // In lower case `5M` is five minutes, never five months.
     humantime::parse_duration(&text.trim().to_lowercase().replace(',', ".")).ok()
 }

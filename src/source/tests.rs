@@ -155,6 +155,18 @@ fn times_and_sizes_take_any_letter_case() {
 }
 
 #[test]
+fn a_time_at_the_edge_of_what_can_be_counted_is_refused() {
+    for text in [
+        "18446744073709551615s 1000ms",
+        "18 446 744 073 709 551 615s 0.5s 0.5s",
+        "584542046090y 19767615s 1000ms",
+        &"999999999y".repeat(585),
+    ] {
+        assert_eq!(scalar::duration(text), None, "{text}");
+    }
+}
+
+#[test]
 fn every_dialect_of_a_sheet_gives_the_same_rows() {
     for text in [
         "tag,label,deadband\na/b,\"Zone 1, \"\"left\"\"\",0.5\n",

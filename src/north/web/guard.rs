@@ -64,7 +64,7 @@ impl Visitor {
 
 pub(super) async fn guard(State(app): Shared, request: Request, next: Next) -> Response {
     let mut response = match admit(&app, request).await {
-        Ok(request) => next.run(request).await,
+        Ok(request) => with_json_error(next.run(request).await),
         Err(refusal) => *refusal,
     };
     for (name, value) in SAFETY_HEADERS {
@@ -72,6 +72,20 @@ pub(super) async fn guard(State(app): Shared, request: Request, next: Next) -> R
         entry.or_insert(HeaderValue::from_static(value));
     }
     response
+}
+
+/// The router's own refusals come as plain text, or with no body.
+fn with_json_error(response: Response) -> Response {
+    let (status, kind) = (response.status(), text(response.headers(), "content-type"));
+    if !status.is_client_error() || kind.is_some_and(|kind| !kind.starts_with("text/plain")) {
+        return response;
+    }
+    let failure = Failure::new(status, status.canonical_reason().unwrap_or_default());
+    let mut json = failure.into_response();
+    if let Some(methods) = response.headers().get(header::ALLOW) {
+        json.headers_mut().insert(header::ALLOW, methods.clone());
+    }
+    json
 }
 
 async fn admit(app: &App, request: Request) -> Result<Request, Box<Response>> {

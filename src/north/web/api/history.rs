@@ -15,6 +15,7 @@ use super::{Failure, Params, Reply, at_most, readable_tag, reply};
 use crate::journal::{Position, Query};
 use crate::north::web::trend::{self, LAST_SEQ};
 use crate::north::web::{App, Shared};
+use crate::source;
 use crate::tag::json::Payload;
 use crate::tag::{Kind, Sample, Timestamp};
 
@@ -69,7 +70,7 @@ impl Asked {
                 return Err(Failure::bad_request("give `from` or `last`, not both"));
             }
             (Some(from), None) => time(from)?,
-            (None, Some(last)) => back(humantime::parse_duration(last).map_err(|_| {
+            (None, Some(last)) => back(source::duration(last).ok_or_else(|| {
                 Failure::bad_request(format!("{last:?} is not a span such as 15m, 8h or 7d"))
             })?),
             (None, None) => back(USUAL_SPAN),

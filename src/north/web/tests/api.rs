@@ -43,6 +43,13 @@ async fn mistakes_are_answered_in_json_that_names_them() {
         ("lines/none/frames", 404, "no line"),
         ("trend/kiln1/setpoint?last=soon", 400, "not a span"),
         (
+            "trend/kiln1/setpoint?last=18446744073709551615s1000ms",
+            400,
+            "not a span",
+        ),
+        ("tags/%ff", 400, "Bad Request"),
+        ("broadcast/kilns/setpoint", 405, "Not Allowed"),
+        (
             "trend/kiln1/setpoint?to=1960-01-01T00:00:00Z",
             400,
             "before",
@@ -62,7 +69,7 @@ async fn mistakes_are_answered_in_json_that_names_them() {
             "{answer:?}"
         );
     }
-    let widest = "last=500000000000y&to=9999-12-31T23:59:59Z&points=1";
+    let widest = "last=999999999y&to=9999-12-31T23:59:59Z&points=1";
     assert_eq!(
         server
             .get(&format!("/api/v1/trend/kiln1/setpoint?{widest}"))
