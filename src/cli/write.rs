@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::control::{Found, Link, escape, text, unless};
 use super::{Global, Usage, block_on, print, stop_signal};
@@ -45,6 +46,8 @@ pub fn run(args: Args, global: &Global) -> anyhow::Result<()> {
     };
     let results = block_on(async {
         let stopped = stop_signal()?;
+        // A remote terminal that drops must not leave a LOGOPRINT's chart standing still.
+        let _hangup = signal(SignalKind::hangup())?;
         let found = Found::strictly(global).await?;
         let whole_line = args.broadcast.then(|| line_of(head, &found));
         let needed =

@@ -110,3 +110,13 @@ fn a_write_without_the_service_leaves_no_bracket_open() {
     assert_eq!(written.status, 0, "{written:?}");
     wait_until_said(&mut simulator, "dryer stats", "bracket=closed brackets=1");
 }
+
+#[test]
+fn a_write_whose_terminal_hangs_up_still_closes_the_bracket() {
+    let site = Site::new(RECORDER);
+    let mut simulator = site.simulate(&["--fault", "dryer lose-request on FILT"]);
+    let writer = site.spawn(&["write", "dryer/channel1/filter", "5.1"]);
+    wait_until_said(&mut simulator, "dryer stats", "bracket=open");
+    writer.signal(Signal::SIGHUP);
+    wait_until_said(&mut simulator, "dryer stats", "bracket=closed");
+}
