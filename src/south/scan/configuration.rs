@@ -138,9 +138,10 @@ impl fmt::Display for Found {
             Some(address) => write!(f, " at address {address}")?,
             None => f.write_str(" on RS-232")?,
         }
+        let said = |text: &Option<String>| text.clone().filter(|text| !text.is_empty());
         let details = [
-            self.name.as_ref().map(|name| format!("named {name:?}")),
-            self.version.as_ref().map(|it| format!("software {it:?}")),
+            said(&self.name).map(|name| format!("named {name:?}")),
+            said(&self.version).map(|it| format!("software {it:?}")),
             (self.jbus == Some(true)).then(|| "set to Jbus".into()),
             self.locked.then(|| "locked by a password".into()),
             (self.identity == Identity::Logoprint(None))

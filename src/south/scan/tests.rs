@@ -300,6 +300,60 @@ fn a_recorder_at_whose_keys_someone_stands_is_still_found() {
 }
 
 #[test]
+fn a_logoprint_that_lacks_some_keywords_is_found_within_30_seconds() {
+    let rs232 = format!("{SERIAL}\nwiring = \"rs232\"");
+    for (line, address) in [(SERIAL, "address = 4"), (&rs232, "")] {
+        for code in [83, 85] {
+            let faults = ["DSW", "UNITW", "TYP", "VERS"].map(|it| format!("error {code} on ?{it}"));
+            let faults = faults.each_ref().map(String::as_str);
+            let mut bench = Bench::new(line, &[("logoprint-c200", address)], &faults);
+            bench.assert_found_all(true);
+            assert!(bench.took() < Duration::from_secs(30), "{:?}", bench.took());
+        }
+    }
+}
+
+/// A recorder at address 11 whose replies take no time, as on a virtual port.
+struct Prompt(Instant, Vec<u8>);
+
+impl Channel for Prompt {
+    fn now(&self) -> Instant {
+        self.0
+    }
+
+    fn open(&mut self, _line: &LineSettings) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    fn send(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        self.1.extend(match bytes.strip_prefix(b"*11 ") {
+            Some(b"?DSW\r") => &b"000000001100001 14\r"[..],
+            Some(_) => b"?Error 83\r",
+            None => b"",
+        });
+        Ok(())
+    }
+
+    fn receive(&mut self, into: &mut Vec<u8>, deadline: Instant) -> anyhow::Result<usize> {
+        let count = self.1.len();
+        if count == 0 {
+            self.0 = deadline;
+        }
+        into.append(&mut self.1);
+        Ok(count)
+    }
+}
+
+#[test]
+fn a_reply_that_beats_the_time_on_the_wire_is_traced_to_its_address() {
+    let search = Bench::new(SERIAL, &RECORDERS, &[]).search(true);
+    let mut recorder = Prompt(Instant::now(), Vec::new());
+    let found = scan(&search, &mut recorder, &mut Steps::default()).unwrap();
+    let addresses: Vec<_> = found.instruments.iter().map(|it| it.address).collect();
+    assert_eq!(addresses, [Some(11)]);
+}
+
+#[test]
 fn an_instruments_words_stay_in_their_comment() {
     let mut findings = Bench::new(SERIAL, &MIXED[..1], &[]).scan(true);
     findings.instruments[0].version = Some("1\n[[mqtt]]\r\u{1b}[2J\u{7f}\"".into());
