@@ -24,6 +24,8 @@ const PROBES: [Query; 4] = [
     Query::ContactReports,
     Query::Time,
 ];
+/// For a recorder that refuses the knock and the probes.
+const LAST_PROBE: Command = Command::Read(Query::Status);
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Heard {
@@ -64,6 +66,8 @@ pub struct Link {
     not_active: bool,
     names_itself: bool,
     respelled: Vec<Discriminant<Query>>,
+    /// The probes that got an error when they were last sent.
+    refused: Vec<Command>,
     pending: Option<Pending>,
     run: Option<Run>,
 }
@@ -79,6 +83,7 @@ impl Link {
             not_active: false,
             names_itself: false,
             respelled: Vec::new(),
+            refused: Vec::new(),
             pending: None,
             run: None,
         }
@@ -109,6 +114,8 @@ impl Link {
     pub fn give_up(&mut self) {
         self.lose_step();
         (self.answering, self.not_active) = (false, false);
+        // A refusal may have been noise, and the few probes that are left can all be crowded.
+        self.refused.clear();
     }
 
     /// How many open commands of other recorders could spoil this one's reply.
@@ -168,14 +175,18 @@ impl Link {
                 .count()
         };
         let may_stay_open = !self.answering || self.not_active;
-        if !in_bracket && (may_stay_open || crowd(&KNOCK) == 0) {
+        let is_refused = |probe: &Command| self.refused.contains(probe);
+        if !in_bracket && (may_stay_open || (crowd(&KNOCK) == 0 && !is_refused(&KNOCK))) {
             return KNOCK;
         }
         let probes = PROBES.map(Command::Read);
+        if !in_bracket && probes.iter().all(is_refused) {
+            return LAST_PROBE;
+        }
         let running = self.run.as_ref().map(|run| &run.command);
         let best = probes.into_iter().min_by_key(|probe| {
             let crowd = crowd(probe);
-            (crowd > 0, running != Some(probe), crowd)
+            (is_refused(probe), crowd > 0, running != Some(probe), crowd)
         });
         best.unwrap_or(KNOCK)
     }
@@ -241,7 +252,12 @@ impl Link {
         self.not_active = answer == Answer::Error(NOT_ACTIVE);
         match answer {
             Answer::Error(NOT_ACTIVE) => self.hear_not_active(&pending, line, was_not_active),
-            Answer::Error(_) if pending.is_probe => Heard::Nothing,
+            Answer::Error(_) if pending.is_probe => {
+                if !self.refused.contains(&pending.command) {
+                    self.refused.push(pending.command);
+                }
+                Heard::Nothing
+            }
             Answer::Error(SYNTAX) => self.hear_syntax_error(&pending),
             _ if pending.may_be_tail && line.sender.is_none() => {
                 self.lose_step();
@@ -337,6 +353,7 @@ impl Link {
         self.bus.lock().settle(self.address, run.requests[0]);
         self.names_itself = line.sender.is_some();
         if pending.is_probe {
+            self.refused.retain(|probe| *probe != pending.command);
             self.in_step = true;
             return Heard::InStep;
         }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::bracket::says_open;
 use super::change::Change;
-use super::command::{Answer, Command, NOT_ACTIVE, OUT_OF_RANGE, error_meaning};
+use super::command::{Answer, Command, NOT_ACTIVE, OUT_OF_RANGE, SYNTAX, error_meaning};
 use super::link::Heard;
 use super::query::Query;
 use crate::south::line::ATTEMPTS;
@@ -105,6 +105,11 @@ impl Task {
                 self.hear_look(&readings, text, in_bracket)
             }
             (Step::Look, Heard::Answer(Answer::Error(code))) => Progress::Done(refusal(code)),
+            (Step::Look, Heard::Failed(Some(Answer::Error(code @ SYNTAX))))
+                if self.failures + 1 >= ATTEMPTS && !self.has_changed =>
+            {
+                Progress::Done(refusal(code))
+            }
             (Step::Open, Heard::Answer(Answer::Ok)) => self.go_to(Step::Send),
             (Step::Open, _) => self.retry(Step::CheckOpen),
             (Step::CheckOpen, Heard::Answer(answer)) if says_open(&answer) => {

@@ -227,6 +227,38 @@ fn a_device_that_only_ever_complains_is_offline_and_does_not_fill_the_line() {
     assert!(rig.sent.len() < 120, "{}", rig.sent.len());
 }
 
+#[test]
+fn a_recorder_that_knows_only_a_few_commands_is_read_and_written() {
+    let known = ["GR1", "GR2", "FEEDP", "PLOTS"];
+    let keywords = Query::all().into_iter().chain([Query::Events, Query::Code]);
+    let mut keywords: Vec<_> = keywords.map(Query::keyword).collect();
+    keywords.extend(["DEC DI", "PLOTAREA"].map(String::from));
+    // As the start of a command, `P` would also stand for `PLOTS`.
+    keywords.retain(|it| it != "P" && !known.iter().any(|known| it.starts_with(known)));
+    for code in [83, 85] {
+        let mut rig = bus(2, WRITABLE, 1);
+        for keyword in &keywords {
+            rig.control(&format!("r1 error {code} on ?{keyword}"));
+        }
+        within(&mut rig, 5.0, |rig| {
+            rig.quality("r1/channel1/value") == Quality::Good
+        });
+        within(&mut rig, 60.0, |rig| {
+            rig.quality("r1/channel1/plot") == Quality::Good
+        });
+        rig.run_seconds(120.0);
+        rig.samples();
+        rig.run_seconds(600.0);
+        let mut samples = rig.samples().into_iter();
+        assert_eq!(samples.find(|(_, it)| it.reading.value().is_none()), None);
+        assert_eq!(rig.quality("r1/channel1/name"), UNAVAILABLE);
+        assert!(rig.write("r1/chart_speed", "20").is_ok());
+        let outcome = rig.write("r1/channel1/filter", "5.1");
+        assert_eq!(outcome.verdict, crate::tag::Verdict::Refused);
+        assert_eq!(programmed(&rig), ["*01 FEEDP 20"]);
+    }
+}
+
 /// Two recorders of one line, both in step.
 fn links(now: Instant) -> [Link; 2] {
     let bus = Arc::default();

@@ -223,7 +223,7 @@ fn each_good_value_is_one_that_its_recorder_held_at_that_tag() {
 }
 
 #[test]
-#[ignore = "takes minutes"]
+#[ignore = "takes minutes: cargo test --lib logoprint -- --ignored"]
 fn nor_do_other_seeds_find_a_wrong_value() {
     (2..=11).for_each(|seed| storm(seed, 100_000));
 }
