@@ -112,6 +112,20 @@ fn kills_at_random_moments_leave_no_hole_and_reuse_no_number() {
 }
 
 #[test]
+fn a_backlog_drains_whole_under_a_rate_limit() {
+    let rig = Rig::new(&KILN.replace("200ms", "500ms"), "max_rate = 100");
+    rig.proxy.cut();
+    let _gateway = rig.site.run();
+    let made = rig.more_samples();
+    let start = std::time::Instant::now();
+    rig.proxy.mend();
+    let count = rig.online(0) as u32;
+    assert!(start.elapsed() >= Duration::from_millis(10) * (count - 3));
+    assert!(received(&rig).contains_key(&made));
+    assert_whole(&received(&rig));
+}
+
+#[test]
 fn a_dead_broker_holds_up_no_other() {
     let dead = Proxy::to(start_broker().address());
     dead.cut();

@@ -88,7 +88,9 @@ fn the_backlog_of_a_removed_device_or_line_gets_a_birth_of_its_own() {
     let rig = Rig::new(&format!("{KILN}{OVEN}"), SPARKPLUG);
     rig.proxy.cut();
     let mut gateway = rig.site.run();
-    rig.more_samples();
+    wait_for("a counter", || {
+        rig.read("kiln/counter1/value")["value"].as_f64()
+    });
     gateway.stop();
     let renamed = config(&rig.proxy, OVEN, SPARKPLUG).replace("\"bus\"", "\"wire\"");
     rig.site.configure(&renamed);

@@ -329,3 +329,6 @@ impl Format for Json {
         self.say_offline(turn.out);
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -259,6 +259,19 @@ impl Outbox {
 }
 
 #[cfg(test)]
+impl Outbox {
+    pub fn take_published(&mut self, now: Instant) -> Vec<rumqttc::Publish> {
+        self.release(now);
+        let packets = std::iter::from_fn(|| Packet::read(&mut self.wire, usize::MAX).ok());
+        let publish = |packet| match packet {
+            Packet::Publish(publish) => Some(publish),
+            _ => None,
+        };
+        packets.filter_map(publish).collect()
+    }
+}
+
+#[cfg(test)]
 mod tests {
     use std::time::Duration;
 
