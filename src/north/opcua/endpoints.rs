@@ -71,10 +71,12 @@ pub fn application(shared: &Shared, url: &str) -> ApplicationDescription {
 pub fn all(shared: &Shared, url: &str) -> Vec<EndpointDescription> {
     let insecure = shared.config.allow_insecure.then_some(SecurityPolicy::None);
     let describe = |(policy, security_level): (SecurityPolicy, u8)| {
+        let encryption = password_policy(policy);
         let mut tokens = vec![UserTokenPolicy {
-            policy_id: "password".into(),
+            // An id means one policy on all of a server's endpoints.
+            policy_id: format!("password-{}", encryption.to_str()).into(),
             token_type: UserTokenType::UserName,
-            security_policy_uri: password_policy(policy).to_uri().into(),
+            security_policy_uri: encryption.to_uri().into(),
             ..Default::default()
         }];
         if shared.config.anonymous != Anonymous::None {

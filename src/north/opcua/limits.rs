@@ -28,7 +28,10 @@ pub const PENDING_CERTIFICATES: usize = 100;
 /// Nodes or items in one request, for the services with no limit of their own.
 pub const OPERATIONS: usize = 10_000;
 pub const WRITES: usize = 1_000;
+/// Of all sessions, until they are on record. As many again for the refusals of viewers.
+pub const WRITES_UNDER_WAY: usize = 4_000;
 pub const BROWSES: usize = 1_000;
+pub const BROWSERS: usize = 2;
 pub const REFERENCES_PER_RESPONSE: usize = 50_000;
 pub const PATH_STEPS: usize = 32;
 /// Of each kind, in one session. The oldest makes room.
@@ -53,3 +56,5 @@ pub const QUEUE_PLACES: usize = 2_000_000;
 pub const EVENT_ITEMS: usize = 10_000;
 pub const SELECT_CLAUSES: usize = 256;
 pub const WHERE_OPERANDS: usize = 512;
+/// Of all the literals in a where clause.
+pub const WHERE_LITERAL_BYTES: usize = 16 << 10;

@@ -64,10 +64,10 @@ pub fn check(shared: &Shared, peer: &Peer, header: &RequestHeader) -> Result<Vis
     })
 }
 
-pub fn create(shared: &Shared, peer: &Peer, request: CreateSessionRequest) -> Served {
+pub async fn create(shared: &Arc<Shared>, peer: &Peer, request: CreateSessionRequest) -> Served {
     let url = endpoints::url_for(request.endpoint_url.as_ref(), peer.local);
     let server_signature = match &peer.certificate {
-        Some(client) => prove_ourselves(shared, peer.policy, client, &request)?,
+        Some(client) => prove_ourselves(shared, peer.policy, client, &request).await?,
         None if shared.config.allow_insecure => SignatureData::null(),
         None => {
             shared.notices.warn(format!(
@@ -130,8 +130,8 @@ pub fn create(shared: &Shared, peer: &Peer, request: CreateSessionRequest) -> Se
     Ok(response.into())
 }
 
-fn prove_ourselves(
-    shared: &Shared,
+async fn prove_ourselves(
+    shared: &Arc<Shared>,
     policy: SecurityPolicy,
     client: &Certificate,
     request: &CreateSessionRequest,
@@ -142,16 +142,17 @@ fn prove_ourselves(
     if request.client_nonce.as_ref().len() < NONCE_BYTES {
         return Err(StatusCode::BadNonceInvalid);
     }
-    let (key, leaf) = (&shared.identity.key, ByteString::from(&client.der));
-    Ok(create_signature_data(
-        key,
-        policy,
-        &leaf,
-        &request.client_nonce,
-    )?)
+    let (leaf, nonce) = (ByteString::from(&client.der), request.client_nonce.clone());
+    let signer = shared.clone();
+    let sign = move || create_signature_data(&signer.identity.key, policy, &leaf, &nonce);
+    Ok(shared.key_turns.run(sign).await??)
 }
 
-pub async fn activate(shared: &Shared, peer: &Peer, request: ActivateSessionRequest) -> Served {
+pub async fn activate(
+    shared: &Arc<Shared>,
+    peer: &Peer,
+    request: ActivateSessionRequest,
+) -> Served {
     let token = &request.request_header.authentication_token;
     let nonce = {
         let mut state = shared.state.lock();
@@ -192,10 +193,11 @@ pub async fn activate(shared: &Shared, peer: &Peer, request: ActivateSessionRequ
     session.nonce = server_nonce.clone();
     session.channel = Some(peer.channel);
     session.last_request = Instant::now();
-    session.who = Some(who);
+    session.who = Some(who.clone());
     session.login = login;
+    let id = session.id;
+    state.hub.set_owner(id, &who);
     if moves {
-        let id = session.id;
         state
             .hub
             .cancel_requests(id, StatusCode::BadSecureChannelIdInvalid);
@@ -210,7 +212,7 @@ pub async fn activate(shared: &Shared, peer: &Peer, request: ActivateSessionRequ
 
 /// `None` is an anonymous client that may come in.
 async fn identify(
-    shared: &Shared,
+    shared: &Arc<Shared>,
     peer: &Peer,
     token: &ExtensionObject,
     nonce: &ByteString,
@@ -242,7 +244,9 @@ async fn identify(
         (true, Some(_)) => Some(login.password.as_ref().to_vec()),
         (false, _) => {
             let policy = endpoints::password_policy(peer.policy);
-            let plain = decrypt_rsa(policy, &shared.identity.key, login.password.as_ref());
+            let (reader, cipher) = (shared.clone(), login.password.clone());
+            let decrypt = move || decrypt_rsa(policy, &reader.identity.key, cipher.as_ref());
+            let plain = shared.key_turns.run(decrypt).await?;
             plain.and_then(|plain| Some(unwrap_password(&plain, nonce.as_ref())?.to_vec()))
         }
     };

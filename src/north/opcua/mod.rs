@@ -17,6 +17,7 @@ mod space;
 mod subscriptions;
 mod transport;
 pub mod trust;
+mod turns;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -36,6 +37,7 @@ use notices::Notices;
 use sessions::Sessions;
 use space::{Model, Space};
 use subscriptions::{Hub, Inbox};
+use turns::Turns;
 
 pub use identity::own_certificate;
 pub use space::export_nodeset;
@@ -58,7 +60,15 @@ struct Shared {
     state: Mutex<State>,
     /// A subscription's next turn may have moved.
     rescheduled: Notify,
-    history_turns: Semaphore,
+    /// For the private key, which takes milliseconds each time.
+    key_turns: Turns,
+    /// For storing a certificate that waits.
+    listing_turns: Turns,
+    browse_turns: Turns,
+    history_turns: Turns,
+    /// Places for writes under way. Those who may only read have their own, to crowd nobody out.
+    write_places: Arc<Semaphore>,
+    refusal_places: Arc<Semaphore>,
     notices: Notices,
 }
 
@@ -139,7 +149,12 @@ impl Shared {
                 hub: Hub::new(inbox),
             }),
             rescheduled: Notify::new(),
-            history_turns: Semaphore::new(limits::HISTORY_READERS),
+            key_turns: Turns::new(1),
+            listing_turns: Turns::new(1),
+            browse_turns: Turns::new(limits::BROWSERS),
+            history_turns: Turns::new(limits::HISTORY_READERS),
+            write_places: Arc::new(Semaphore::new(limits::WRITES_UNDER_WAY)),
+            refusal_places: Arc::new(Semaphore::new(limits::WRITES_UNDER_WAY)),
             notices: Notices::default(),
             identity,
             context,

@@ -12,9 +12,6 @@ use super::Happening;
 use crate::north::opcua::limits;
 use crate::north::opcua::transport::codec;
 
-/// Longer than any name or text that an event has.
-const MAX_TEXT_BYTES: usize = 1_024;
-
 pub struct Filter {
     select: Vec<Field>,
     elements: Vec<(FilterOperator, Vec<Operand>)>,
@@ -37,8 +34,15 @@ impl Filter {
         let operands = clause
             .iter()
             .map(|each| each.filter_operands.as_ref().map_or(0, Vec::len).max(1));
+        let all = clause
+            .iter()
+            .flat_map(|each| each.filter_operands.iter().flatten());
+        let literals = all.filter_map(|operand| operand.inner_as::<LiteralOperand>());
+        let context = codec::context();
+        let bytes = literals.map(|literal| literal.value.byte_len(&context));
         if !(1..=limits::SELECT_CLAUSES).contains(&select.len())
             || operands.sum::<usize>() > limits::WHERE_OPERANDS
+            || bytes.sum::<usize>() > limits::WHERE_LITERAL_BYTES
         {
             return Err(EventFilterResult::default());
         }
@@ -123,8 +127,17 @@ fn parse_element(
     }
     let parse = |operand: &ExtensionObject| {
         if let Some(LiteralOperand { value }) = operand.inner_as() {
-            let is_small = value.byte_len(&codec::context()) <= MAX_TEXT_BYTES;
-            return is_small.then(|| Operand::Literal(value.clone()));
+            // No field is like these, and they take far more memory than bytes.
+            use Variant::{Array, DataValue, DiagnosticInfo, ExtensionObject};
+            let nests = matches!(
+                value,
+                Array(_)
+                    | DataValue(_)
+                    | DiagnosticInfo(_)
+                    | ExtensionObject(_)
+                    | Variant::Variant(_)
+            );
+            return (!nests).then(|| Operand::Literal(value.clone()));
         }
         if let Some(ElementOperand { index }) = operand.inner_as() {
             return Some(*index as usize)

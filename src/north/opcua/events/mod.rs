@@ -8,7 +8,7 @@ use std::sync::Arc;
 use opcua::crypto::random;
 use opcua::types::{ByteString, LocalizedText, NodeId, ObjectId, ObjectTypeId, Variant};
 
-use super::space::{TYPES, date_time, id_of, is_raised};
+use super::space::{TYPES, date_time, id_of};
 use crate::tag::{
     AuditRecord, Device, Plant, Sample, Signal, TagIndex, Timestamp, Value, Verdict, diagnostics,
 };
@@ -132,10 +132,8 @@ impl Troubles {
             return None;
         }
         let (value, name) = (sample.reading.value()?, device.tag_name(index));
-        let stands = match spec.signal {
-            Some(_) => is_raised(value, spec.invert),
-            None => *value == Value::Bool(spec.invert),
-        };
+        // A signal stands while it is true, and a loss while `online` is false.
+        let stands = *value == Value::Bool(spec.signal.is_some());
         let is_news = if stands {
             self.0.insert(name.clone())
         } else {

@@ -1,7 +1,5 @@
 //! HistoryRead of raw values, from the journal (OPC UA Part 11).
 
-use std::sync::Arc;
-
 use opcua::types::{
     DateTime, ExtensionObject, HistoryData, HistoryReadRequest, HistoryReadResponse,
     HistoryReadResult, HistoryReadValueId, ReadRawModifiedDetails, StatusCode, TimestampsToReturn,
@@ -35,16 +33,8 @@ pub struct Paging {
 
 type Fetch<'a> = &'a dyn Fn(Position, Position, bool, usize) -> Result<Vec<Sample>, StatusCode>;
 
-pub async fn read(shared: Arc<Shared>, visitor: Visitor, request: HistoryReadRequest) -> Served {
-    let turn = shared.history_turns.acquire().await;
-    let reader = shared.clone();
-    let reading = tokio::task::spawn_blocking(move || read_all(&reader, &visitor, request));
-    let served = reading.await.unwrap_or(Err(StatusCode::BadShutdown));
-    drop(turn);
-    served
-}
-
-fn read_all(shared: &Shared, visitor: &Visitor, request: HistoryReadRequest) -> Served {
+/// Blocks on the disk.
+pub fn read(shared: &Shared, visitor: &Visitor, request: HistoryReadRequest) -> Served {
     let stamps = timestamps(request.timestamps_to_return)?;
     if stamps == TimestampsToReturn::Neither {
         return Err(StatusCode::BadTimestampsToReturnInvalid);

@@ -17,6 +17,7 @@ use opcua::types::{
 use super::login::{self, Visitor};
 use super::space::{Point, Target};
 use super::transport::{Peer, Responder};
+use super::turns::Turns;
 use super::{Shared, endpoints, limits, subscriptions};
 use crate::tag::Timestamp;
 
@@ -39,14 +40,14 @@ pub async fn handle(
         FindServersOnNetwork(_) | RegisterServer(_) | RegisterServer2(_) => {
             Err(StatusCode::BadServiceUnsupported)
         }
-        CreateSession(request) => login::create(shared, peer, *request),
+        CreateSession(request) => login::create(shared, peer, *request).await,
         ActivateSession(request) => login::activate(shared, peer, *request).await,
         CloseSession(request) => login::close(shared, peer, *request),
         request => match login::check(shared, peer, request.request_header()) {
             Ok(mut visitor) => {
                 responder.max_bytes = responder.max_bytes.min(visitor.max_response_bytes);
                 visitor.max_response_bytes = responder.max_bytes;
-                return in_session(shared, visitor, request, responder);
+                return in_session(shared, peer, visitor, request, responder);
             }
             Err(status) => Err(status),
         },
@@ -56,6 +57,7 @@ pub async fn handle(
 
 fn in_session(
     shared: &Arc<Shared>,
+    peer: &Peer,
     visitor: Visitor,
     request: RequestMessage,
     responder: Responder,
@@ -63,9 +65,15 @@ fn in_session(
     use RequestMessage::*;
     let served = match request {
         Read(request) => read(shared, &visitor, *request),
-        Browse(request) => browse::first(&shared.space(), &visitor, *request),
-        BrowseNext(request) => browse::next(&shared.space(), &visitor, *request),
-        TranslateBrowsePathsToNodeIds(request) => browse::translate(&shared.space(), *request),
+        Browse(_) | BrowseNext(_) | TranslateBrowsePathsToNodeIds(_) | HistoryRead(_) => {
+            let turns = match request {
+                HistoryRead(_) => shared.history_turns.clone(),
+                _ => shared.browse_turns.clone(),
+            };
+            let shared = shared.clone();
+            let work = move || search(&shared, &visitor, request);
+            return aside(peer, turns, responder, work);
+        }
         RegisterNodes(request) => register(*request),
         UnregisterNodes(_) => {
             let response_header = responder.header();
@@ -77,13 +85,38 @@ fn in_session(
         })),
         Write(request) => return later(responder, write::write(shared, &visitor, *request)),
         Call(request) => return later(responder, write::call(shared, &visitor, *request)),
-        HistoryRead(request) => {
-            let reading = history::read(shared.clone(), visitor, *request);
-            return later(responder, Ok(reading));
-        }
         request => return subscriptions::handle(shared, &visitor, request, responder),
     };
     responder.answer(served);
+}
+
+/// The services that can take long, and give much for a small request.
+fn search(shared: &Shared, visitor: &Visitor, request: RequestMessage) -> Served {
+    use RequestMessage::*;
+    match request {
+        Browse(request) => browse::first(&shared.space(), visitor, *request),
+        BrowseNext(request) => browse::next(&shared.space(), visitor, *request),
+        TranslateBrowsePathsToNodeIds(request) => browse::translate(&shared.space(), *request),
+        HistoryRead(request) => history::read(shared, visitor, *request),
+        _ => Err(StatusCode::BadServiceUnsupported),
+    }
+}
+
+/// One response at a time for a connection, so that they can't pile up while it isn't reading,
+/// nor keep other clients waiting.
+fn aside(
+    peer: &Peer,
+    turns: Turns,
+    mut responder: Responder,
+    work: impl FnOnce() -> Served + Send + 'static,
+) {
+    let turn = peer.turn.clone().acquire_owned();
+    tokio::spawn(async move {
+        if let Ok(turn) = turn.await {
+            responder.turn = Some(turn);
+            responder.answer(turns.run(work).await.and_then(|served| served));
+        }
+    });
 }
 
 fn later(

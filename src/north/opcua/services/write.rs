@@ -8,6 +8,7 @@ use opcua::types::{
     AttributeId, CallMethodRequest, CallMethodResult, CallRequest, CallResponse, MethodId,
     ObjectId, RequestHeader, StatusCode, Variant, WriteRequest, WriteResponse, WriteValue,
 };
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Served, good, operations};
 use crate::north::opcua::login::Visitor;
@@ -30,6 +31,7 @@ pub fn write(
 ) -> Result<impl Future<Output = Served> + use<>, StatusCode> {
     let errand = Errand::new(shared, visitor, &request.request_header);
     let values = operations(request.nodes_to_write, limits::WRITES)?;
+    let places = errand.make_room(values.len())?;
     let start = |value| {
         errand
             .write(value)
@@ -38,6 +40,7 @@ pub fn write(
     let started: Vec<_> = values.into_iter().map(start).collect();
     Ok(async move {
         let results = Some(join_all(started).await);
+        drop(places);
         let response = WriteResponse {
             response_header: good(&request.request_header),
             results,
@@ -54,6 +57,7 @@ pub fn call(
 ) -> Result<impl Future<Output = Served> + use<>, StatusCode> {
     let errand = Errand::new(shared, visitor, &request.request_header);
     let calls = operations(request.methods_to_call, limits::WRITES)?;
+    let places = errand.make_room(calls.len())?;
     let start = |call| {
         errand
             .call(call)
@@ -62,6 +66,7 @@ pub fn call(
     let started: Vec<_> = calls.into_iter().map(start).collect();
     Ok(async move {
         let results = Some(join_all(started).await);
+        drop(places);
         let response = CallResponse {
             response_header: good(&request.request_header),
             results,
@@ -84,6 +89,23 @@ impl<'a> Errand<'a> {
         }
     }
 
+    /// A write goes on when its connection is gone, so a connection's limits don't bound them.
+    fn make_room(&self, writes: usize) -> Result<OwnedSemaphorePermit, StatusCode> {
+        let places = match self.visitor.may_write {
+            true => &self.shared.write_places,
+            false => &self.shared.refusal_places,
+        };
+        places
+            .clone()
+            .try_acquire_many_owned(writes as u32)
+            .map_err(|_| {
+                let most = limits::WRITES_UNDER_WAY;
+                let message = format!("refused OPC UA writes, since up to {most} are under way");
+                self.shared.notices.warn(message);
+                StatusCode::BadServerTooBusy
+            })
+    }
+
     fn write(&self, asked: WriteValue) -> Started<StatusCode> {
         let attribute = AttributeId::from_u32(asked.attribute_id);
         let attribute = attribute.map_err(|_| StatusCode::BadAttributeIdInvalid)?;
@@ -96,14 +118,19 @@ impl<'a> Errand<'a> {
         let name = space::name_of(&asked.node_id).filter(|_| attribute == AttributeId::Value);
         let name = name.ok_or(StatusCode::BadNodeIdUnknown)?;
         // Timestamps are passed over: a sample's time is when the instrument showed the value.
-        let input = if asked.index_range.has_range() {
-            Input::Unusable("a part of a value".into())
+        let unsupported = if asked.index_range.has_range() {
+            "a part of a value"
         } else if !asked.value.status().is_good() {
-            Input::Unusable("a value that is marked as not good".into())
+            "a value that is marked as not good"
         } else {
-            input(asked.value.value.unwrap_or_default())
+            return Ok(self.start(name, input(asked.value.value.unwrap_or_default())));
         };
-        Ok(self.start(name, input))
+        let refusal = self.start(name, Input::Unusable(unsupported.into()));
+        let reword = |status| match status {
+            StatusCode::BadTypeMismatch => StatusCode::BadWriteNotSupported,
+            status => status,
+        };
+        Ok(refusal.map(reword).boxed())
     }
 
     fn call(&self, asked: CallMethodRequest) -> Started<CallMethodResult> {

@@ -23,7 +23,6 @@ pub use export::export_nodeset;
 pub use model::Model;
 pub use node::{Link, Node};
 pub use point::{EARLIEST, Point, date_time};
-pub use properties::is_raised;
 
 pub const PRODUCT_URI: &str = "urn:jumo-gateway";
 

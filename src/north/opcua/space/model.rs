@@ -159,7 +159,8 @@ impl Model {
         if may_stay && server_object::is_kept_whole(at.1) {
             return true;
         }
-        let mut stays = may_stay && server_object::value(self, at.1).is_some();
+        let is_served = server_object::value(self, at.1).is_some();
+        let mut stays = may_stay && (is_served || server_object::is_switched_off(at.1));
         let hierarchical = ReferenceTypeId::HierarchicalReferences as u32;
         let is_child = |link: &&Link| link.forward && self.is_subtype(link.kind, hierarchical);
         for child in entry.links.iter().filter(is_child) {
@@ -195,6 +196,9 @@ impl Model {
             return Err(StatusCode::BadAttributeIdInvalid);
         }
         let standard = id.as_u32().filter(|_| id.namespace == 0);
+        if standard.is_some_and(server_object::is_switched_off) {
+            return Ok(Point::bad(StatusCode::BadNotReadable));
+        }
         let live = standard.and_then(|number| server_object::value(self, number));
         Ok(Point::good(live.unwrap_or_else(|| entry.value.clone())))
     }

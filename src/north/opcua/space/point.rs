@@ -69,6 +69,11 @@ impl Point {
         self.status = StatusCode::from(self.status.bits() | OVERFLOW);
     }
 
+    /// Whether or not one of them is marked with an overflow.
+    pub fn has_status_of(&self, other: &Self) -> bool {
+        self.status.bits() | OVERFLOW == other.status.bits() | OVERFLOW
+    }
+
     pub fn stamped(self, wanted: TimestampsToReturn, now: Timestamp) -> DataValue {
         use TimestampsToReturn::{Both, Server, Source};
         DataValue {

@@ -86,12 +86,9 @@ pub fn of_device(device: &Device, name: &str) -> Option<Property> {
     };
     let read = |path| {
         let index = device.tags.index_of(path)?;
-        let mut point = Point::of(&device.tags[index].kind, &device.sample(index));
-        point.value = device
-            .value(path)
-            .filter(|_| !point.status.is_bad())
-            .map(|value| value.to_string())
-            .into();
+        let sample = device.sample(index);
+        let mut point = Point::of(&device.tags[index].kind, &sample);
+        point.value = sample.reading.value().map(Value::to_string).into();
         Some(point)
     };
     let read_or_empty = |path| read(path).unwrap_or_else(|| Point::good(""));
@@ -139,26 +136,20 @@ pub fn of_device(device: &Device, name: &str) -> Option<Property> {
     })
 }
 
-/// Whether a signal stands. `invert` changes how it is shown, not what the instrument means.
-pub fn is_raised(value: &Value, is_inverted: bool) -> bool {
-    *value == Value::Bool(!is_inverted)
-}
-
 fn health(device: &Device) -> Point {
     let mut found = Vec::new();
     let mut is_waiting = device.is_online().is_none();
     let (mut is_refusing, mut has_values) = (false, false);
     for (spec, sample) in device.tags.iter().zip(device.samples()) {
         let value = sample.reading.value();
-        found.extend(
-            spec.signal
-                .filter(|_| value.is_some_and(|v| is_raised(v, spec.invert))),
-        );
-        is_waiting |=
-            sample.reading.is_waiting() && spec.signal.is_some_and(|s| s != Signal::Alarm);
+        let reason = sample.reading.quality().reason();
+        found.extend(spec.signal.filter(|_| value == Some(&Value::Bool(true))));
+        // A device that is back has `online` before its signals have been read again.
+        is_waiting |= matches!(reason, Some(Reason::Waiting | Reason::Offline))
+            && spec.signal.is_some_and(|s| s != Signal::Alarm);
         if spec.cadence == Cadence::Process {
             has_values |= value.is_some();
-            match sample.reading.quality().reason() {
+            match reason {
                 Some(Reason::Busy) => found.push(Signal::FunctionCheck),
                 Some(Reason::Locked | Reason::WrongModel) => is_refusing = true,
                 _ => {}

@@ -24,6 +24,20 @@ pub fn is_kept_whole(number: u32) -> bool {
     kept.contains(&number)
 }
 
+/// The standard's diagnostics must be there, also where they are switched off.
+pub fn is_switched_off(number: u32) -> bool {
+    use VariableId::*;
+    let summary = Server_ServerDiagnostics_ServerDiagnosticsSummary as u32
+        ..=Server_ServerDiagnostics_ServerDiagnosticsSummary_RejectedRequestsCount as u32;
+    let others = [
+        Server_ServerDiagnostics_ServerDiagnosticsSummary_RejectedSessionCount,
+        Server_ServerDiagnostics_SubscriptionDiagnosticsArray,
+        Server_ServerDiagnostics_SessionsDiagnosticsSummary_SessionDiagnosticsArray,
+        Server_ServerDiagnostics_SessionsDiagnosticsSummary_SessionSecurityDiagnosticsArray,
+    ];
+    summary.contains(&number) || others.map(|id| id as u32).contains(&number)
+}
+
 pub fn value(model: &Model, number: u32) -> Option<Variant> {
     use VariableId::*;
     let (started, now) = (date_time(model.started), date_time(Timestamp::now()));

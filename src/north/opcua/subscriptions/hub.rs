@@ -12,7 +12,7 @@ use super::item::{Content, Source};
 use super::subscription::{ItemId, Subscription};
 use super::watchers::{self, Key, Watchers};
 use crate::north::opcua::events::{Happening, Troubles};
-use crate::north::opcua::sessions::SessionId;
+use crate::north::opcua::sessions::{SessionId, Who};
 use crate::north::opcua::space::{self, Point, Space};
 use crate::north::opcua::transport::Responder;
 use crate::north::opcua::{Shared, limits};
@@ -118,6 +118,14 @@ impl Hub {
             let sequence = subscription.next_sequence;
             let message = NotificationMessage::status_change(sequence, DateTime::now(), status);
             desk.farewells.push_back((id, message));
+        }
+    }
+
+    /// A session's subscriptions belong to whoever is logged in to it now.
+    pub fn set_owner(&mut self, session: SessionId, who: &Who) {
+        let all = self.subscriptions.values_mut();
+        for subscription in all.filter(|each| each.session == session) {
+            subscription.owner = who.clone();
         }
     }
 

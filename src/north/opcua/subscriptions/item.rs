@@ -9,9 +9,9 @@ use crate::north::opcua::events::{Filter, Happening};
 use crate::north::opcua::space::{Point, Target};
 use crate::tag::TagIndex;
 
-/// A queue of one holds the newest value, and before it up to this many that differ in status,
-/// so that a short fault is heard whatever the client asked for.
-const STATUS_CHANGES: usize = 3;
+/// A shorter queue grows to this length sooner than lose a change of status, so that a short fault
+/// is heard whatever the client asked for.
+const STATUS_CHANGES: usize = 4;
 
 pub struct Item {
     pub target: Target,
@@ -93,7 +93,7 @@ impl Values {
 }
 
 impl Item {
-    pub fn offer(&mut self, mut point: Point) {
+    pub fn offer(&mut self, point: Point) {
         let Content::Values(values) = &mut self.content else {
             return;
         };
@@ -101,23 +101,17 @@ impl Item {
             return;
         }
         values.last = Some(point.clone());
-        let queue = &mut values.queue;
         if self.capacity == 1 {
-            queue.pop_back_if(|newest| newest.status == point.status);
-            if queue.len() > STATUS_CHANGES {
-                queue.pop_front();
-            }
-        } else if queue.len() >= self.capacity && self.discards_oldest {
-            queue.pop_front();
-            queue.front_mut().into_iter().for_each(Point::mark_overflow);
-        } else if queue.len() >= self.capacity {
-            queue.pop_back();
-            point.mark_overflow();
+            // Spares most queues a second place.
+            values
+                .queue
+                .pop_back_if(|newest| newest.status == point.status);
         }
-        if queue.capacity() == 0 {
-            queue.reserve_exact(1);
+        if values.queue.capacity() == 0 {
+            values.queue.reserve_exact(1);
         }
-        queue.push_back(point);
+        values.queue.push_back(point);
+        self.fit();
     }
 
     pub fn offer_event(&mut self, happening: &Arc<Happening>) {
@@ -127,13 +121,8 @@ impl Item {
         if self.mode == MonitoringMode::Disabled || !events.filter.passes(happening) {
             return;
         }
-        if events.queue.len() >= self.capacity {
-            match self.discards_oldest {
-                true => events.queue.pop_front(),
-                false => events.queue.pop_back(),
-            };
-        }
         events.queue.push_back(happening.clone());
+        self.fit();
     }
 
     /// Queues the last value again, unless it has yet to be sent.
@@ -145,17 +134,43 @@ impl Item {
         }
     }
 
-    /// Keeps the newest.
-    pub fn trim(&mut self, length: usize) {
+    /// Drops what the queue has no place for, but never the newest.
+    pub fn fit(&mut self) {
+        let (capacity, oldest) = (self.capacity, self.discards_oldest);
+        let any = |length: usize| if oldest { 0 } else { length - 2 };
         match &mut self.content {
-            Content::Values(Values { queue, .. }) => {
-                drop(queue.drain(..queue.len().saturating_sub(length)))
+            Content::Events(events) => {
+                while events.queue.len() > capacity {
+                    events.queue.remove(any(events.queue.len()));
+                }
             }
-            Content::Events(events) => drop(
-                events
-                    .queue
-                    .drain(..events.queue.len().saturating_sub(length)),
-            ),
+            Content::Values(Values { queue, .. }) => {
+                while queue.len() > capacity {
+                    let mut spare = (0..queue.len() - 1)
+                        .filter(|place| queue[*place].has_status_of(&queue[place + 1]));
+                    let place = match if oldest {
+                        spare.next()
+                    } else {
+                        spare.next_back()
+                    } {
+                        Some(place) => place,
+                        None if queue.len() > STATUS_CHANGES => any(queue.len()),
+                        None => return,
+                    };
+                    queue.remove(place);
+                    if capacity > 1 {
+                        queue[place].mark_overflow();
+                    }
+                }
+            }
+        }
+    }
+
+    /// What it lets through next is news.
+    pub fn forget(&mut self) {
+        match &mut self.content {
+            Content::Values(values) => (values.last, values.queue) = Default::default(),
+            Content::Events(events) => events.queue.clear(),
         }
     }
 

@@ -152,10 +152,10 @@ impl<'a> Clerk<'a> {
             watchers.places -= item.capacity - 1;
             item.capacity = capacity(&item.content, &parameters, watchers.places);
             watchers.places += item.capacity - 1;
-            item.trim(item.capacity);
             item.handle = parameters.client_handle;
             item.discards_oldest = parameters.discard_oldest;
             item.stamps = stamps;
+            item.fit();
             let result = MonitoredItemModifyResult {
                 revised_sampling_interval: sampling_interval(
                     &space,
@@ -198,10 +198,7 @@ impl<'a> Clerk<'a> {
             let exists = subscription.with_item(id, |item| {
                 item.mode = request.monitoring_mode;
                 if item.mode == MonitoringMode::Disabled {
-                    item.trim(0);
-                    if let Content::Values(values) = &mut item.content {
-                        values.last = None;
-                    }
+                    item.forget();
                 }
             });
             watchers.bind((request.subscription_id, id), subscription, &space);

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use opcua::types::{
     BinaryEncodable, DateTime, EventFieldList, MonitoredItemNotification, NotificationMessage,
+    Variant,
 };
 
 use super::item::{Content, Item, Source};
@@ -84,8 +85,13 @@ pub struct Subscription {
     quiet: u32,
     pub unasked: u32,
     pub next_sequence: u32,
-    /// Each with its number of notifications.
+    /// Each with its weight: its values, and what its events would be in values.
     sent: VecDeque<(NotificationMessage, usize)>,
+}
+
+/// Four fields of an event take about the memory of one value.
+fn weight(event: &EventFieldList) -> usize {
+    1 + event.event_fields.as_ref().map_or(0, Vec::len) / 4
 }
 
 impl Subscription {
@@ -189,7 +195,10 @@ impl Subscription {
         let (values, events) = self.gather(max_bytes);
         self.quiet = 0;
         self.due = self.has_news().then_some(now);
-        let (sequence, count) = (self.next_sequence, values.len() + events.len());
+        let (sequence, count) = (
+            self.next_sequence,
+            values.len() + events.iter().map(weight).sum::<usize>(),
+        );
         if count == 0 {
             return NotificationMessage::keep_alive(sequence, DateTime::now());
         }
@@ -225,7 +234,9 @@ impl Subscription {
             match &mut item.content {
                 Content::Values(own) => {
                     if let Some(point) = own.queue.pop_front_if(|_| is_reporting) {
-                        let value = point.stamped(item.stamps, now);
+                        // Only the newest is known to hold still.
+                        let held = point.time.filter(|_| !own.queue.is_empty());
+                        let value = point.stamped(item.stamps, held.unwrap_or(now));
                         room = room.saturating_sub(4 + value.byte_len(&context));
                         values.push(MonitoredItemNotification {
                             client_handle,
@@ -235,8 +246,10 @@ impl Subscription {
                 }
                 Content::Events(own) => {
                     if let Some(happening) = own.queue.pop_front_if(|_| is_reporting) {
-                        let event_fields = Some(own.filter.fields(&happening));
-                        room = room.saturating_sub(4 + event_fields.byte_len(&context));
+                        let fields = own.filter.fields(&happening);
+                        let in_memory = size_of_val::<[Variant]>(&fields);
+                        let event_fields = Some(fields);
+                        room = room.saturating_sub(in_memory + event_fields.byte_len(&context));
                         events.push(EventFieldList {
                             client_handle,
                             event_fields,

@@ -148,3 +148,78 @@ async fn sessions_have_a_limit_that_unused_ones_do_not_count_against() {
         .expire_sessions(Instant::now() + Duration::from_secs(3_601));
     assert_eq!(clients[1].standing().await, StatusCode::BadSessionIdInvalid);
 }
+
+#[tokio::test]
+async fn the_id_of_a_token_policy_means_the_same_on_every_endpoint() {
+    let rig = Rig::new();
+    let offered = response!(
+        GetEndpoints,
+        rig.connect().ask(GetEndpointsRequest::default()).await
+    );
+    let endpoints = offered.endpoints.unwrap().into_iter();
+    let policies = Vec::from_iter(endpoints.flat_map(|each| each.user_identity_tokens.unwrap()));
+    assert_eq!(policies.len(), 8);
+    for one in &policies {
+        assert!(
+            policies
+                .iter()
+                .all(|other| other.policy_id != one.policy_id || other == one)
+        );
+    }
+}
+
+#[tokio::test]
+async fn on_a_secure_channel_both_ends_prove_that_they_hold_their_keys() {
+    let (rig, own) = (Rig::new(), identity(1));
+    let (server, policy) = (
+        &rig.shared.identity.certificate,
+        SecurityPolicy::Basic256Sha256,
+    );
+    let mut client = rig.connect();
+    client.peer.policy = policy;
+    client.peer.certificate = Some(Arc::new(own.certificate.clone()));
+    let create = |certificate: &[u8], nonce: &[u8]| CreateSessionRequest {
+        client_certificate: certificate.into(),
+        client_nonce: nonce.into(),
+        ..Default::default()
+    };
+    let (leaf, nonce) = (&own.certificate.der[..], &[7; 32][..]);
+    for (request, status) in [
+        (
+            create(&server.der, nonce),
+            StatusCode::BadSecurityChecksFailed,
+        ),
+        (create(leaf, &nonce[1..]), StatusCode::BadNonceInvalid),
+    ] {
+        assert_eq!(client.status_of(request).await, status);
+    }
+    let chain = [leaf, &server.der].concat();
+    let created = response!(CreateSession, client.ask(create(&chain, nonce)).await);
+    let (signed, proof) = ([leaf, nonce].concat(), created.server_signature.signature);
+    policy
+        .asymmetric_verify_signature(&server.key, &signed, proof.as_ref())
+        .unwrap();
+
+    client.token = created.authentication_token;
+    let shown = ByteString::from(&server.der);
+    let sound =
+        opcua::crypto::create_signature_data(&own.key, policy, &shown, &created.server_nonce);
+    let sound = sound.unwrap().signature.as_ref().to_vec();
+    let refused = StatusCode::BadApplicationSignatureInvalid;
+    // The last is a replay: each activation has a nonce of its own.
+    for (signature, status) in [
+        (&[][..], refused),
+        (&sound[1..], refused),
+        (&[0xFF; 256], refused),
+        (&[1; 4_096], refused),
+        (&sound, StatusCode::Good),
+        (&sound, refused),
+    ] {
+        let mut request = ActivateSessionRequest {
+            request_header: client.header(),
+            ..Default::default()
+        };
+        request.client_signature.signature = signature.into();
+        assert_eq!(client.status_of(request).await, status);
+    }
+}

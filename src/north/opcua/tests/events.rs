@@ -123,3 +123,77 @@ async fn a_clause_that_loops_or_a_node_without_events_is_refused() {
         .await;
     assert_eq!(silent, StatusCode::BadNotReadable);
 }
+
+#[tokio::test]
+async fn events_and_health_agree_with_an_inverted_tag() {
+    let rig = Rig::new();
+    let mut tags = oven_tags();
+    tags.iter_mut()
+        .for_each(|spec| spec.invert = &*spec.path == "status/error");
+    rig.reload(vec![instrument("oven", tags)]);
+    rig.set("oven/online", Value::Bool(true));
+    rig.set("oven/status/paper_end", Value::Bool(false));
+    let mut client = rig.visit().await;
+    client
+        .listen(id_of("oven"), &["Active"], ContentFilter::default())
+        .await;
+    for (bit, health) in [(false, 1), (true, 0)] {
+        rig.set("oven/status/error", Value::Bool(bit));
+        let shown = client.value("oven/status/error").await;
+        assert_eq!(shown, Variant::from(!bit));
+        assert_eq!(client.notifications().await.1, [[shown]]);
+        assert_eq!(
+            client.value("oven.DeviceHealth").await,
+            Variant::Int32(health)
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_clause_cannot_hold_much_memory() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    let cases = [
+        (Variant::from("oven/loop/setpoint"), 500, StatusCode::Good),
+        (
+            "x".repeat(1_000).into(),
+            500,
+            StatusCode::BadEventFilterInvalid,
+        ),
+        (
+            vec![true; 1_000].into(),
+            1,
+            StatusCode::BadEventFilterInvalid,
+        ),
+    ];
+    for (literal, count, status) in cases {
+        let source = Operand::SimpleAttributeOperand(field("SourceName"));
+        let list = Vec::from_iter((0..count).map(|_| Operand::literal(literal.clone())));
+        let clause = ContentFilterBuilder::new().in_list(source, list).build();
+        assert_eq!(
+            client.listen(ObjectId::Server, &["Time"], clause).await,
+            status
+        );
+    }
+}
+
+#[tokio::test]
+async fn wide_events_that_are_never_acknowledged_are_not_kept_by_the_thousand() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    client
+        .listen(ObjectId::Server, &["Absent"; 256], ContentFilter::default())
+        .await;
+    for number in 0..400 {
+        rig.set("oven/status/alarm", Value::Bool(number % 2 == 0));
+    }
+    let mut heard = 0;
+    while heard < 400 {
+        let response = response!(Publish, client.publish().await);
+        assert_eq!(response.available_sequence_numbers.unwrap().len(), 1);
+        let (_, lists) = response.notification_message.into_notifications().unwrap();
+        let count = lists[0].events.as_ref().unwrap().len();
+        assert!(count <= 100, "{count}");
+        heard += count;
+    }
+}

@@ -3,7 +3,9 @@
 mod access;
 mod certificates;
 mod events;
+mod history;
 mod nodes;
+mod queues;
 mod subscriptions;
 mod writes;
 
@@ -14,7 +16,7 @@ use opcua::core::{RequestMessage, ResponseMessage};
 use opcua::crypto::SecurityPolicy;
 use opcua::types::*;
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 
 use super::identity::Identity;
 use super::space::id_of;
@@ -191,6 +193,7 @@ impl Rig {
                 local: "10.0.0.5:4840".parse().unwrap(),
                 policy: SecurityPolicy::None,
                 certificate: None,
+                turn: Arc::new(Semaphore::new(1)),
             },
             token: NodeId::null(),
             nonce: ByteString::null(),

@@ -2,7 +2,6 @@ use std::collections::HashSet;
 
 use super::*;
 use crate::north::opcua::space::{DI, TAGS, TYPES};
-use crate::north::opcua::transport::codec;
 use crate::tag::{Description, Reason};
 
 impl Client<'_> {
@@ -117,6 +116,41 @@ async fn every_node_is_reached_and_leads_back_and_ours_are_described() {
         seen.contains(
             &VariableId::Server_ServerCapabilities_OperationLimits_MaxNodesPerRead.into()
         )
+    );
+}
+
+#[tokio::test]
+async fn every_instance_has_what_its_type_makes_mandatory() {
+    use ReferenceTypeId::{Aggregates, HasModellingRule, HasSubtype, HierarchicalReferences};
+    let rig = Rig::new();
+    let space = rig.shared.space();
+    let along = |id: &NodeId, kind: ReferenceTypeId, forward: bool| -> Vec<NodeId> {
+        let links = space.links(id).unwrap().into_iter();
+        let meant = links
+            .filter(|link| link.forward == forward && space.is_of_kind(link, &kind.into(), true));
+        meant.map(|link| link.target).collect()
+    };
+    let name = |id: &NodeId| space.node(id).unwrap().browse_name.clone();
+    let mandatory = [NodeId::from(ObjectId::ModellingRule_Mandatory)];
+    let (mut pending, mut missing) = (vec![NodeId::objects_folder_id()], Vec::new());
+    while let Some(id) = pending.pop() {
+        let children = along(&id, HierarchicalReferences, true);
+        let kind =
+            Some(space.node(&id).unwrap().type_definition.clone()).filter(|kind| !kind.is_null());
+        let kinds = std::iter::successors(kind, |kind| along(kind, HasSubtype, false).pop());
+        for part in kinds.flat_map(|kind| along(&kind, Aggregates, true)) {
+            let is_there = children.iter().any(|child| name(child) == name(&part));
+            if !is_there && along(&part, HasModellingRule, true) == mandatory {
+                missing.push(format!("{id}: {}", name(&part).name));
+            }
+        }
+        pending.extend(children);
+    }
+    assert_eq!(missing, [""; 0]);
+    let summary = value_of(VariableId::Server_ServerDiagnostics_ServerDiagnosticsSummary);
+    assert_eq!(
+        rig.visit().await.read(summary).await.status(),
+        StatusCode::BadNotReadable
     );
 }
 
@@ -285,6 +319,20 @@ async fn health_follows_the_gravest_signal() {
 }
 
 #[tokio::test]
+async fn a_device_that_is_back_is_not_called_normal_before_its_signals_are_read() {
+    let rig = Rig::new();
+    rig.set("oven/status/paper_end", Value::Bool(false));
+    rig.set_at("oven/status/error", Reading::bad(Reason::Offline), 0);
+    rig.set("oven/online", Value::Bool(true));
+    let health = rig
+        .visit()
+        .await
+        .read(value_of(id_of("oven.DeviceHealth")))
+        .await;
+    assert_eq!(health.status(), StatusCode::BadWaitingForInitialData);
+}
+
+#[tokio::test]
 async fn an_index_range_counts_characters_and_may_be_anything() {
     let rig = Rig::new();
     let mut client = rig.visit().await;
@@ -304,59 +352,6 @@ async fn an_index_range_counts_characters_and_may_be_anything() {
         assert_eq!(
             (read.status().is_good(), read.value),
             (part.is_some(), part.map(Variant::from))
-        );
-    }
-}
-
-#[tokio::test]
-async fn history_comes_from_the_journal_and_takes_any_times() {
-    let rig = Rig::new();
-    let Context { store, journal, .. } = &rig.shared.context;
-    store.listen(journal.clone());
-    rig.reload(store.plant().devices().to_vec());
-    let now = Timestamp::now().0;
-    rig.set_at("oven/loop/value", Reading::good(Value::Float(1.0)), now);
-    rig.set_at("oven/loop/value", Reading::bad(Reason::Offline), now);
-    let mut client = rig.visit().await;
-    let (lost, unbounded) = (StatusCode::BadNoCommunication, StatusCode::BadBoundNotFound);
-    let cases = [
-        (
-            (10_000, i64::MAX - 1),
-            vec![StatusCode::Good, lost, unbounded],
-        ),
-        ((i64::MIN, i64::MAX), vec![lost, StatusCode::Good]),
-    ];
-    for ((start, end), statuses) in cases {
-        let request = HistoryReadRequest {
-            request_header: client.header(),
-            history_read_details: ExtensionObject::from_message(ReadRawModifiedDetails {
-                start_time: start.into(),
-                end_time: end.into(),
-                return_bounds: true,
-                ..Default::default()
-            }),
-            nodes_to_read: Some(vec![HistoryReadValueId {
-                node_id: id_of("oven/loop/value"),
-                ..Default::default()
-            }]),
-            ..Default::default()
-        };
-        let response = client.ask(request).await;
-        assert!(codec::encode(&response, usize::MAX).is_ok());
-        let data = response!(HistoryRead, response)
-            .results
-            .unwrap()
-            .remove(0)
-            .history_data;
-        let values = data
-            .into_inner_as::<HistoryData>()
-            .unwrap()
-            .data_values
-            .unwrap();
-        assert_eq!(values[0].status(), unbounded);
-        assert_eq!(
-            Vec::from_iter(values[1..].iter().map(DataValue::status)),
-            statuses
         );
     }
 }

@@ -2,9 +2,9 @@ use super::*;
 use crate::north::opcua::limits;
 use crate::tag::Reason;
 
-const VALUE: &str = "oven/loop/value";
+pub const VALUE: &str = "oven/loop/value";
 
-fn queue(queue_size: u32) -> MonitoringParameters {
+pub fn queue(queue_size: u32) -> MonitoringParameters {
     MonitoringParameters {
         queue_size,
         sampling_interval: 1_000.0,
@@ -25,7 +25,7 @@ fn deadband(deadband_type: u32, deadband_value: f64) -> MonitoringParameters {
 }
 
 impl Rig {
-    fn measure(&self, name: &str, numbers: impl IntoIterator<Item = u16>) {
+    pub(super) fn measure(&self, name: &str, numbers: impl IntoIterator<Item = u16>) {
         numbers
             .into_iter()
             .for_each(|number| self.set(name, Value::Float(number.into())));
@@ -34,7 +34,11 @@ impl Rig {
 
 impl Client<'_> {
     /// Gives the ids of a subscription and its item, past the first value.
-    async fn watch(&mut self, name: &str, parameters: MonitoringParameters) -> (u32, u32) {
+    pub(super) async fn watch(
+        &mut self,
+        name: &str,
+        parameters: MonitoringParameters,
+    ) -> (u32, u32) {
         let subscription = self.subscribe().await;
         let item = self
             .monitor(subscription, value_of(id_of(name)), parameters)
@@ -43,7 +47,7 @@ impl Client<'_> {
         (subscription, item.monitored_item_id)
     }
 
-    async fn heard(&mut self) -> Vec<(Option<f64>, u32)> {
+    pub(super) async fn heard(&mut self) -> Vec<(Option<f64>, u32)> {
         let plain = |each: DataValue| {
             (
                 each.value.as_ref().and_then(Variant::as_f64),
@@ -134,15 +138,6 @@ async fn changes_keep_their_times_when_they_crowd_or_the_clock_steps() {
             .timestamp_millis()
     });
     assert_eq!(Vec::from_iter(heard), times);
-}
-
-#[tokio::test]
-async fn a_full_queue_marks_where_it_lost_values() {
-    let rig = Rig::new();
-    let mut client = rig.visit().await;
-    client.watch(VALUE, queue(2)).await;
-    rig.measure(VALUE, 1..=5);
-    assert_eq!(client.heard().await, [(Some(4.0), 0x480), (Some(5.0), 0)]);
 }
 
 #[tokio::test]
@@ -316,6 +311,21 @@ async fn only_its_user_can_take_a_subscription_over() {
         rig.visit().await.take_over(id).await,
         StatusCode::BadUserAccessDenied
     );
+}
+
+#[tokio::test]
+async fn subscriptions_go_with_their_session_to_its_next_user() {
+    let rig = Rig::new();
+    let mut desk = rig.log_in("guest").await;
+    let (id, _) = desk.watch(VALUE, queue(1)).await;
+    let token = desk.password("shift", "right one");
+    assert_eq!(desk.activate(token).await, StatusCode::Good);
+    for (name, status) in [
+        ("guest", StatusCode::BadUserAccessDenied),
+        ("shift", StatusCode::Good),
+    ] {
+        assert_eq!(rig.log_in(name).await.take_over(id).await, status);
+    }
 }
 
 #[tokio::test]

@@ -1,4 +1,5 @@
 use super::*;
+use crate::north::opcua::limits;
 use crate::tag::{Outcome, Verdict};
 
 const SETPOINT: &str = "oven/loop/setpoint";
@@ -231,4 +232,39 @@ async fn a_viewer_is_denied_and_audited() {
         rig.log_in("shift").await.write(SETPOINT, 1).await,
         StatusCode::Good
     );
+}
+
+#[tokio::test]
+async fn a_part_of_a_value_or_a_bad_status_cannot_be_written() {
+    let rig = Rig::new();
+    let mut client = rig.visit().await;
+    for (range, status) in [
+        (NumericRange::Index(0), StatusCode::Good),
+        (NumericRange::None, StatusCode::Bad),
+    ] {
+        let mut request = client.writing(vec![(SETPOINT, 1.into())]);
+        let asked = &mut request.nodes_to_write.as_mut().unwrap()[0];
+        (asked.index_range, asked.value.status) = (range, Some(status));
+        assert_eq!(client.carry_out(request, Verdict::Ok).await, []);
+        assert_eq!(client.results().await, [StatusCode::BadWriteNotSupported]);
+    }
+}
+
+#[tokio::test]
+async fn a_flood_of_writes_meets_a_limit_and_a_viewers_keeps_no_operator_out() {
+    let rig = Rig::new();
+    let (mut viewer, mut operator) = (rig.log_in("guest").await, rig.log_in("shift").await);
+    let flood = viewer.writing(vec![(SETPOINT, 1.into()); limits::WRITES]);
+    // Nothing else runs between these, so none of them ends.
+    for _ in 0..=limits::WRITES_UNDER_WAY / limits::WRITES {
+        viewer.send(flood.clone()).await;
+    }
+    let refusal = viewer.answers.try_recv().unwrap().message;
+    assert_eq!(
+        refusal.response_header().service_result,
+        StatusCode::BadServerTooBusy
+    );
+    assert_eq!(operator.write(SETPOINT, 1).await, StatusCode::Good);
+    assert_eq!(viewer.results().await.len(), limits::WRITES);
+    assert_eq!(viewer.status_of(flood).await, StatusCode::Good);
 }

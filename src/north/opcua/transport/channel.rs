@@ -30,12 +30,13 @@ const NONCE_BYTES: usize = 32;
 const RENEWAL_GRACE: Duration = Duration::from_secs(10);
 
 pub const MALFORMED: Fault = Fault(StatusCode::BadDecodingError, "malformed message");
-pub const FORGED: Fault = Fault(
+const FORGED: Fault = Fault(
     StatusCode::BadSecurityChecksFailed,
     "security checks failed",
 );
 const BROKEN: Fault = Fault(StatusCode::BadInternalError, "cannot encode the response");
 
+#[derive(Default)]
 pub struct Channel {
     id: u32,
     send_chunk_bytes: usize,
@@ -132,11 +133,7 @@ impl Channel {
             id,
             send_chunk_bytes: send,
             max_response_bytes: theirs.fold(limits::RESPONSE_BYTES, usize::min),
-            security: None,
-            tokens: Vec::new(),
-            last_received: None,
-            last_sent: 0,
-            unfinished: None,
+            ..Self::default()
         };
         Ok((channel, reply.encode_to_vec()))
     }

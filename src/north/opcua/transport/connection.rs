@@ -11,7 +11,7 @@ use opcua::core::{Message, RequestMessage, ResponseMessage};
 use opcua::types::{ServiceFault, SimpleBinaryEncodable, StatusCode};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{MissedTickBehavior, timeout};
 
 use super::channel::{Channel, MALFORMED, Opening};
@@ -32,6 +32,7 @@ struct Connection {
     seat: Arc<Seat>,
     shared: Arc<Shared>,
     input: BytesMut,
+    turn: Arc<Semaphore>,
     /// In the middle of a chunk, where no error message can follow.
     is_sending: bool,
     started: Instant,
@@ -45,11 +46,13 @@ pub async fn run(socket: TcpStream, seat: Arc<Seat>, shared: Arc<Shared>) {
         seat: seat.clone(),
         shared: shared.clone(),
         input: BytesMut::new(),
+        turn: Arc::new(Semaphore::new(1)),
         is_sending: false,
         started: Instant::now(),
         last_had_session: Instant::now(),
     };
     let ended = seat.leave.run_until_cancelled(connection.converse()).await;
+    connection.turn.close();
     let _vacate = seat.leave.clone().drop_guard();
     let Fault(status, why) = match ended {
         Some(Err(fault)) => fault,
@@ -204,7 +207,7 @@ impl Connection {
                 if let (None, Some(client)) = (channel.security(), &opening.security.certificate) {
                     self.admit(client.clone()).await?;
                 }
-                let reply = channel.open(chunk, opening, &self.shared.identity, Instant::now())?;
+                let reply = self.open(channel, chunk, opening).await?;
                 self.write(&reply).await
             }
             [b'M', b'S', b'G', ..] => {
@@ -222,6 +225,26 @@ impl Connection {
         }
     }
 
+    async fn open(
+        &self,
+        channel: &mut Channel,
+        chunk: &[u8],
+        opening: Opening,
+    ) -> Result<Vec<u8>, Fault> {
+        if opening.security.certificate.is_none() {
+            return channel.open(chunk, opening, &self.shared.identity, Instant::now());
+        }
+        let (mut lent, chunk, shared) =
+            (std::mem::take(channel), chunk.to_vec(), self.shared.clone());
+        let opened = self.shared.key_turns.run(move || {
+            let reply = lent.open(&chunk, opening, &shared.identity, Instant::now());
+            (lent, reply)
+        });
+        let reply;
+        (*channel, reply) = opened.await.map_err(|_| CLOSED)?;
+        reply
+    }
+
     /// Comes before any use of our private key.
     async fn admit(&self, client: Arc<Certificate>) -> Result<(), Fault> {
         let state_dir = self.shared.context.state_dir.clone();
@@ -237,8 +260,9 @@ impl Connection {
             client.subject, self.seat.address
         );
         let id = client.id();
-        let keeping = tokio::task::spawn_blocking(move || trust::keep_pending(&state_dir, &client));
-        self.shared.notices.warn(match keeping.await {
+        let keep = move || trust::keep_pending(&state_dir, &client);
+        let kept = self.shared.listing_turns.run(keep).await;
+        self.shared.notices.warn(match kept {
             Ok(Err(error)) => format!("{who} is not trusted, and cannot be listed: {error}"),
             _ => format!("{who} waits for trust; to let it in: jumo-gateway cert trust {id}"),
         });
@@ -266,6 +290,7 @@ impl Connection {
             request_id,
             max_bytes,
             message: ServiceFault::new(handle, status).into(),
+            _turn: None,
         };
         self.respond(channel, answer).await
     }
@@ -286,12 +311,15 @@ impl Connection {
             local: self.socket.local_addr().map_err(|_| CLOSED)?,
             policy: security.policy,
             certificate: security.certificate.clone(),
+            turn: self.turn.clone(),
         };
         let is_login = matches!(request, RequestMessage::ActivateSession(_));
         services::handle(&self.shared, &peer, request, responder).await;
         if is_login {
             self.note_session();
         }
+        // A client with many requests in its socket would keep the worker to itself.
+        tokio::task::yield_now().await;
         Ok(())
     }
 

@@ -16,6 +16,7 @@ use opcua::crypto::SecurityPolicy;
 use opcua::types::{ResponseHeader, ServiceFault, StatusCode};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::OwnedPermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -32,6 +33,8 @@ pub struct Peer {
     pub policy: SecurityPolicy,
     /// Trusted, and proven to be the client's. Every secure channel has one.
     pub certificate: Option<Arc<Certificate>>,
+    /// For making a large response. Closed when the connection ends.
+    pub turn: Arc<Semaphore>,
 }
 
 /// The way back for one request. Its place in the connection's queue is reserved.
@@ -40,6 +43,8 @@ pub struct Responder {
     handle: u32,
     /// The largest response that the client takes.
     pub max_bytes: usize,
+    /// The connection's, which passes on once the response has been sent.
+    pub turn: Option<OwnedSemaphorePermit>,
     place: OwnedPermit<Answer>,
 }
 
@@ -47,6 +52,7 @@ pub struct Answer {
     request_id: u32,
     max_bytes: usize,
     pub message: ResponseMessage,
+    _turn: Option<OwnedSemaphorePermit>,
 }
 
 impl Responder {
@@ -55,6 +61,7 @@ impl Responder {
             request_id,
             handle,
             max_bytes,
+            turn: None,
             place,
         }
     }
@@ -69,6 +76,7 @@ impl Responder {
             request_id: self.request_id,
             max_bytes: self.max_bytes,
             message: result.unwrap_or_else(fault),
+            _turn: self.turn,
         };
         self.place.send(answer);
     }
