@@ -94,10 +94,11 @@ def test_wrong_passwords_viewers_writes_and_weak_channels_are_refused(site):
     assert '"guest"' in (site.folder / "state/audit/refusals.jsonl").read_text()
 
 
-def test_each_policy_renews_its_channel_with_the_sites_own_long_key(site):
-    server_id = make_certificate(site.folder, "own", bits=4096)
+@pytest.mark.parametrize(("ours", "theirs"), [(4096, 4096), (4096, 2048), (2048, 4096)])
+def test_each_policy_renews_its_channel_with_long_keys(site, ours, theirs):
+    server_id = make_certificate(site.folder, "own", bits=ours)
     plant = Plant(site, 'cert_file = "own.pem"\nkey_file = "own-key.pem"').start()
-    plant.trust(bits=4096)
+    plant.trust(bits=theirs)
     assert server_id in site.call("cert", "list").stderr
 
     async def scenario(policy):

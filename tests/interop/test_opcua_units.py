@@ -13,11 +13,14 @@ import { standardUnits } from "node-opcua-data-access";
 const units = Object.values(standardUnits);
 console.log(JSON.stringify(units.map((unit) => [unit.unitId, unit.displayName.text])));
 """
-# Its list is a selection. These are in the OPC Foundation's UNECE_to_OPCUA.csv.
+# Its list is a selection. These are the UnitIds of our other units.
 NOT_IN_ITS_LIST = {
-    *("°C/h", "°C/min", "K/h", "K/min", "h", "d", "mV", "mA", "\u03a9", "k\u03a9", "Wh", "kWh"),
-    *("MWh", "psi", "mm/h", "m/min", "l", "l/s", "l/min", "l/h", "t", "kg/h", "t/h", "mg/l"),
-    *("\u00b5S/cm", "mS/cm", "pH"),
+    **{4731186: "°C/h", 4731187: "°C/min", 4600112: "K/h", 4600113: "K/min", 4740434: "h"},
+    **{4473177: "d", 12890: "mV", 13387: "mA", 5195853: "\u03a9", 4338745: "k\u03a9"},
+    **{5720146: "Wh", 4937544: "kWh", 5068616: "MWh", 20563: "psi", 4732471: "mm/h"},
+    **{12888: "m/min", 5002322: "l", 4666673: "l/s", 19506: "l/min", 4535090: "l/h"},
+    **{5525061: "t", 4536627: "kg/h", 4534584: "t/h", 19761: "mg/l", 4666418: "\u00b5S/cm"},
+    **{4732465: "mS/cm", 5321520: "pH"},
 }
 ITS_SPELLING = {"Mbyte": "MB"}
 
@@ -55,12 +58,9 @@ def test_each_unit_has_the_code_that_node_opcua_gives_it(site):
     theirs = dict(json.loads(subprocess.check_output(command, cwd=NODE, timeout=PATIENCE)))
     units = spellings()
     ours = exported_id(site, [symbol for symbols in units for symbol in symbols])
-    unknown = set()
+    listed = NOT_IN_ITS_LIST | theirs
     for symbols in units:
         [unit_id] = {ours[symbol] for symbol in symbols}
-        assert unit_id > 0, symbols
-        if symbol := theirs.get(unit_id):
-            assert ITS_SPELLING.get(symbol, symbol) in symbols
-        else:
-            unknown.add(symbols[0])
-    assert unknown == NOT_IN_ITS_LIST
+        symbol = listed[unit_id]
+        assert ITS_SPELLING.get(symbol, symbol) in symbols
+    assert set(NOT_IN_ITS_LIST.values()) < ours.keys()
