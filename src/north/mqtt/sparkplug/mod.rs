@@ -1,6 +1,7 @@
 //! Sparkplug B 3.0: the gateway is the edge node, and each instrument a device.
 
 mod early;
+mod host;
 mod metrics;
 mod node;
 
@@ -9,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use rumqttc::{LastWill, QoS};
 use serde::{Deserialize, Serialize};
-use srad_types::payload::{Message as _, Payload, StateBirthDeathCertificate, metric};
+use srad_types::payload::{Message as _, Payload, metric};
 
 use super::commands::{Arrival, Command, Commands};
 use super::format::{Format, Purpose, Reconnect, Subscription, Turn};
@@ -18,6 +19,7 @@ use super::scribe::{self, Scribe, VERSION};
 use crate::config::Mqtt;
 use crate::north::Context;
 use crate::tag::{Batch, Device, Plant};
+use host::Host;
 use metrics::REBIRTH;
 use node::{Address, Node};
 
@@ -30,14 +32,6 @@ const REBIRTH_PAUSE: Duration = Duration::from_secs(1);
 struct Record {
     version: u32,
     bd_seq: u8,
-}
-
-struct Host {
-    topic: String,
-    obstacle: String,
-    is_online: bool,
-    /// Of the last `online`.
-    timestamp: u64,
 }
 
 pub struct Sparkplug {
@@ -64,12 +58,7 @@ impl Sparkplug {
                 group: config.group.clone(),
                 node: context.name.clone(),
             },
-            host: config.primary_host.as_ref().map(|host| Host {
-                topic: format!("spBv1.0/STATE/{host}"),
-                obstacle: format!("waiting for the primary host {host:?} to be online"),
-                is_online: false,
-                timestamp: 0,
-            }),
+            host: config.primary_host.as_deref().map(Host::new),
             bd_seq: saved.map_or(u8::MAX, |saved| saved.bd_seq),
             live_from: 0,
             node: None,
@@ -112,20 +101,6 @@ impl Sparkplug {
     }
 }
 
-impl Host {
-    fn hear(&mut self, payload: &[u8]) {
-        if let Ok(StateBirthDeathCertificate { timestamp, online }) =
-            serde_json::from_slice(payload)
-            && timestamp >= self.timestamp
-        {
-            self.is_online = online;
-            if online {
-                self.timestamp = timestamp;
-            }
-        }
-    }
-}
-
 fn asks_for_rebirth(message: &Message) -> bool {
     let payload = message.payload.clone().filter(|_| !message.retained);
     let metrics = payload.into_iter().flat_map(Payload::decode);
@@ -161,7 +136,7 @@ impl Format for Sparkplug {
         self.scribe.replace(FILE, record);
         (self.live_from, self.node, self.wants_rebirth) = (live_from, None, false);
         if let Some(host) = &mut self.host {
-            (host.is_online, host.timestamp) = (false, 0);
+            host.begin();
         }
     }
 
@@ -174,7 +149,7 @@ impl Format for Sparkplug {
         let topic = &message.topic;
         if let Some(host) = self.host.as_mut().filter(|host| host.topic == *topic) {
             host.hear(message.payload.as_deref().unwrap_or_default());
-            if !host.is_online && self.node.is_some() {
+            if host.obstacle().is_some() && self.node.is_some() {
                 return Err(Reconnect);
             }
             if !message.retained && self.node.is_none() {
@@ -189,8 +164,7 @@ impl Format for Sparkplug {
     }
 
     fn obstacle(&self) -> Option<&str> {
-        let host = self.host.as_ref().filter(|host| !host.is_online);
-        host.map(|host| &*host.obstacle)
+        self.host.as_ref()?.obstacle()
     }
 
     fn prepare(&mut self, turn: &mut Turn) -> bool {
