@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::task::JoinHandle;
 
@@ -34,7 +34,7 @@ pub enum Delivery {
     /// From the disk, the batch's device is a stand-in with the name, paths and units of then.
     Samples {
         batch: Arc<Batch>,
-        from_disk: bool,
+        is_late: bool,
     },
     /// Numbers were passed over: there was a restart, or samples were lost.
     Gap,
@@ -74,6 +74,15 @@ impl Reader {
     /// Every sample below this has been taken or passed over.
     pub fn position(&self) -> u64 {
         self.next
+    }
+
+    /// Where live samples begin: at `seq`, unless those from there on have become a backlog too.
+    pub fn live_from(&self, seq: u64, now: Instant) -> u64 {
+        let tail = self.shared.tail.lock();
+        match tail.is_late(seq.max(self.next), now) {
+            true => tail.head,
+            false => seq,
+        }
     }
 
     /// The broker has every sample below `seq`.
@@ -119,7 +128,7 @@ impl Reader {
             self.next = available;
             return Ok(Delivery::Gap);
         }
-        let from_disk = !fetched.is_empty();
+        let is_late = tail.is_late(self.next, Instant::now());
         let in_memory = || {
             Some(
                 tail.since(self.next)
@@ -134,7 +143,7 @@ impl Reader {
             return Ok(Delivery::CaughtUp);
         };
         self.next = batch.seqs().end;
-        Ok(Delivery::Samples { batch, from_disk })
+        Ok(Delivery::Samples { batch, is_late })
     }
 
     /// Waits until `take` may have more than `Pending` or `CaughtUp`. Safe to cancel.

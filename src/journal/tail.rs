@@ -16,7 +16,7 @@ use crate::tag::{Batch, Device, Origin, Plant};
 pub const SPARE_SAMPLES: u64 = 65_536;
 /// So many are written without waiting for `flush`.
 const CROWD: u64 = 8_192;
-/// A broker that is further behind reads from the disk.
+/// A broker that is further behind has a backlog, and reads it from the disk once it is there.
 const LINGER: Duration = Duration::from_secs(2);
 const DISK_PATIENCE: Duration = Duration::from_secs(30);
 
@@ -168,6 +168,12 @@ impl Tail {
     pub fn since(&self, seq: u64) -> impl Iterator<Item = &Entry> {
         let first = self.entries.partition_point(|entry| entry.seqs.end <= seq);
         self.entries.range(first..)
+    }
+
+    /// Whether this sample has waited too long to count as live, on the disk or not.
+    pub fn is_late(&self, seq: u64, now: Instant) -> bool {
+        let has_waited = |entry: &Entry| now >= entry.arrived + LINGER;
+        seq < self.start() || self.since(seq).next().is_some_and(has_waited)
     }
 
     /// Lets go of what is safe, and of no more use in memory.

@@ -179,3 +179,15 @@ fn the_count_of_a_backlog_does_not_add_to_it() {
     }
     assert_eq!(run.journal.next_seq() - run.journal.first_seq(), 11);
 }
+
+#[tokio::test]
+async fn samples_that_have_waited_are_a_backlog_before_they_reach_the_disk() {
+    let dir = TempDir::new().unwrap();
+    let mut run = Run::start(&dir, USUAL, &["cloud"]);
+    let (first, before) = (run.journal.first_seq(), Instant::now());
+    run.poll(2);
+    let reader = run.journal.reader("cloud");
+    assert_eq!(reader.live_from(first, before), first);
+    let later = Instant::now() + 2 * SECOND;
+    assert_eq!(reader.live_from(first, later), run.journal.next_seq());
+}

@@ -58,7 +58,7 @@ pub trait Format: Send {
     fn plant(&mut self, plant: Arc<Plant>, turn: &mut Turn);
     /// It has new labels, units or ranges. It may have left the plant since.
     fn described(&mut self, device: Arc<Device>, turn: &mut Turn);
-    fn samples(&mut self, batch: &Arc<Batch>, from_disk: bool, turn: &mut Turn);
+    fn samples(&mut self, batch: &Arc<Batch>, is_late: bool, turn: &mut Turn);
     fn gap(&mut self, turn: &mut Turn);
     /// No sample is waiting. Sends a part of what else there is, or says false.
     fn caught_up(&mut self, turn: &mut Turn) -> bool;

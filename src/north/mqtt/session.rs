@@ -111,6 +111,7 @@ impl Connected<'_> {
             SubscribeFilter::new(each.filter.clone(), qos)
         });
         self.link.out.subscribe(filters.collect());
+        let live_from = self.reader.live_from(live_from, now);
         self.with_format(now, |format, turn| format.begin(live_from, turn));
     }
 
@@ -241,9 +242,7 @@ impl Connected<'_> {
             let pause = self.with_format(now, |format, turn| {
                 let mut pause = None;
                 match delivery {
-                    Delivery::Samples { batch, from_disk } => {
-                        format.samples(&batch, from_disk, turn)
-                    }
+                    Delivery::Samples { batch, is_late } => format.samples(&batch, is_late, turn),
                     Delivery::Plant { plant, .. } => format.plant(plant, turn),
                     Delivery::Gap => format.gap(turn),
                     Delivery::Pending => pause = Some(Pause::ForDisk),
@@ -290,8 +289,12 @@ impl Connected<'_> {
                 "the broker has confirmed nothing for {seconds} s"
             )));
         }
-        let quiet_since = out.last_released.min(self.last_heard);
-        if now + TICK >= quiet_since + keep_alive && !out.is_pinging() && self.is_greeted {
+        // A pong can be stuck behind a large message, and the broker must hear from us meanwhile.
+        let quiet_since = match out.is_pinging() || !self.is_greeted {
+            true => out.last_released,
+            false => out.last_released.min(self.last_heard),
+        };
+        if now + TICK >= quiet_since + keep_alive && out.confirmed() > 0 {
             out.ping(now);
         }
         self.session.commands.forget_old(now);

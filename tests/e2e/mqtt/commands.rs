@@ -151,3 +151,13 @@ fn a_flood_stops_neither_the_polls_nor_the_connection() {
     });
     assert_eq!(rig.proxy.connections(), 1);
 }
+
+#[test]
+fn a_large_retained_message_on_a_slow_link_does_not_keep_the_connection_down() {
+    let rig = Rig::new(KILN, &format!("{WRITES}\nkeep_alive = \"6s\""));
+    rig.publish("jumo/plant1/set/kiln/x", true, [vec![b'1'; 1_000_000]]);
+    rig.proxy.slow_down();
+    let _gateway = rig.run_until_online();
+    rig.next(0, "result/kiln/x");
+    assert_eq!(rig.proxy.connections(), 1);
+}

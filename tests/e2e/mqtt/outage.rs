@@ -175,3 +175,24 @@ fn live_values_go_out_with_a_damaged_or_unwritable_journal() {
     rig.next(tells(0, "cannot write").0, CHANNEL);
     assert_eq!(gateway.output().matches("cannot write").count(), 1);
 }
+
+#[test]
+fn a_backlog_that_is_still_in_memory_is_historical_after_a_reload_mends_the_url() {
+    let storage = "[storage]\nflush = \"60s\"";
+    let mut rig = Rig::new(KILN, storage);
+    rig.proxy.cut();
+    let gateway = rig.site.run();
+    let first = rig.more_samples();
+    let last = wait_for("three seconds of samples", || {
+        Some(rig.more_samples()).filter(|seq| *seq > first + 100)
+    });
+    rig.proxy = Proxy::to(rig.broker.address());
+    rig.configure(KILN, storage);
+    gateway.signal(Signal::SIGHUP);
+    rig.online(0);
+    for seq in [first, last] {
+        let is_it = |sent: &Sent| sent.is(CHANNEL) && sent.json()["seq"] == seq;
+        let (_, sent) = rig.proxy.wait(0, "the sample", is_it);
+        assert_eq!(sent.json()["historical"], true);
+    }
+}

@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
@@ -34,6 +35,8 @@ struct State {
     is_cut: bool,
     /// Connections up to this number stay open and pass nothing.
     silenced: usize,
+    /// After each piece from the broker.
+    pause: Duration,
     connections: Vec<[TcpStream; 2]>,
     sent: Vec<Sent>,
 }
@@ -51,6 +54,7 @@ impl Proxy {
             broker,
             is_cut: false,
             silenced: 0,
+            pause: Duration::ZERO,
             connections: Vec::new(),
             sent: Vec::new(),
         }));
@@ -85,6 +89,11 @@ impl Proxy {
     pub fn blackhole(&self) {
         let mut state = self.state.lock();
         state.silenced = state.connections.len();
+    }
+
+    /// The broker's bytes come at 160 kB a second, or less.
+    pub fn slow_down(&self) {
+        self.state.lock().pause = Duration::from_millis(100);
     }
 
     pub fn lead_to(&self, broker: SocketAddr) {
@@ -169,8 +178,12 @@ fn pass(
                 });
             }
         }
+        let pause = state.pause;
         drop(state);
         to.write_all(&bytes[..count]).ok();
+        if !is_outward {
+            thread::sleep(pause);
+        }
     }
     if number >= shared.lock().silenced {
         to.shutdown(Shutdown::Write).ok();

@@ -36,10 +36,12 @@ pub struct Gatherer {
 impl Gatherer {
     pub fn add(&mut self, batch: &Batch, live_from: u64, topics: &mut Topics, turn: &mut Turn) {
         let Batch { device, samples } = batch;
-        for (index, sample) in samples {
+        for (place, (index, sample)) in samples.iter().enumerate() {
+            // A reply belongs to one poll, whichever of its tags is the one that comes again.
+            let ahead = &samples[place..if place == 0 { samples.len() } else { place + 1 }];
             let is_over = |poll: &Poll| {
                 poll.device.id != device.id
-                    || poll.tags.contains(index)
+                    || ahead.iter().any(|(index, _)| poll.tags.contains(index))
                     || poll.json.len() >= MAX_BYTES
                     || u128::from(sample.time.0.abs_diff(poll.last_time)) > QUIET.as_millis()
             };

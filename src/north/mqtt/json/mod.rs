@@ -249,8 +249,8 @@ impl Format for Json {
         }
     }
 
-    fn samples(&mut self, batch: &Arc<Batch>, from_disk: bool, turn: &mut Turn) {
-        let live_from = if from_disk {
+    fn samples(&mut self, batch: &Arc<Batch>, is_late: bool, turn: &mut Turn) {
+        let live_from = if is_late {
             u64::MAX
         } else {
             self.link.live_from

@@ -73,11 +73,11 @@ impl Rig {
         Arc::new(Batch { device, samples })
     }
 
-    fn deliver(&mut self, batch: &Arc<Batch>, from_disk: bool) -> Vec<String> {
+    fn deliver(&mut self, batch: &Arc<Batch>, is_late: bool) -> Vec<String> {
         self.position = batch.samples[0].1.seq + 1;
         self.turn(|json, turn| {
             json.prepare(turn);
-            json.samples(batch, from_disk, turn);
+            json.samples(batch, is_late, turn);
         })
     }
 
@@ -117,4 +117,25 @@ async fn online_waits_for_a_value_that_is_still_on_its_way_to_the_journal() {
     assert!(rig.catch_up().is_empty());
     rig.deliver(&late, false);
     assert_eq!(rig.catch_up(), ["status online"]);
+}
+
+#[tokio::test]
+async fn a_reply_is_not_split_between_two_batches() {
+    let mut rig = Rig::online().await;
+    rig.json.gatherer = Some(Gatherer::default());
+    let first = rig.make(1, 1);
+    let samples =
+        [(0, 2), (1, 3)].map(|(index, number)| rig.make(index, number).samples[0].clone());
+    let (device, samples) = (rig.kiln.clone(), samples.into());
+    let second = Arc::new(Batch { device, samples });
+    let (out, position, now) = (&mut rig.out, 4, rig.now + Duration::from_secs(1));
+    let turn = &mut Turn { out, position, now };
+    rig.json.samples(&first, false, turn);
+    rig.json.samples(&second, false, turn);
+    rig.json.goodbye(turn);
+    let sizes = rig.out.take_published(now).into_iter().filter_map(|each| {
+        let json: serde_json::Value = serde_json::from_slice(&each.payload).ok()?;
+        Some(json["samples"].as_array()?.len())
+    });
+    assert_eq!(sizes.collect::<Vec<_>>(), [1, 2]);
 }

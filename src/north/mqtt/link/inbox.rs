@@ -38,6 +38,11 @@ pub struct Inbox {
 }
 
 impl Inbox {
+    /// Whether the next bytes belong to a message that is too large.
+    pub fn is_skipping(&self) -> bool {
+        self.to_skip > 0
+    }
+
     pub fn feed(&mut self, bytes: &[u8]) {
         let skipped = self.to_skip.min(bytes.len());
         self.to_skip -= skipped;

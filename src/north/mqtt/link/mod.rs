@@ -12,6 +12,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
+use std::time::Instant;
 
 use bytes::Buf;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -86,6 +87,12 @@ impl Link {
         ready!(Pin::new(&mut self.stream).poll_read(cx, &mut read))?;
         if read.filled().is_empty() {
             return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+        // The broker's answers wait behind it. Giving up would only bring a retained one again.
+        if let Some(since) = &mut self.out.waiting_since
+            && self.inbox.is_skipping()
+        {
+            *since = Instant::now();
         }
         self.inbox.feed(read.filled());
         Poll::Ready(Ok(()))
