@@ -152,6 +152,7 @@ fn a_bad_command_says_what_is_wrong() {
         ("d9 dead", "no command"),
         ("d1 keys on", "no command"),
         ("late soon", "not a time"),
+        ("late 18446744073709551615s1000ms", "not a time"),
         ("echo rate 2", "from 0 to 1"),
         ("set 0x10000 1", "out of range"),
     ] {
