@@ -1,11 +1,15 @@
 //! Logs, on standard error.
 
 use std::io::{self, IsTerminal};
+use std::sync::Arc;
 
 use clap::ValueEnum;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::prelude::*;
+
+use super::log_queue::LogQueue;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -42,7 +46,8 @@ enum Format {
     Json,
 }
 
-pub fn start(options: &Options, is_service: bool) {
+/// Gives a service's queue, to be settled before the process ends.
+pub fn start(options: &Options, is_service: bool) -> Option<Arc<LogQueue>> {
     let usual = if is_service { Level::Info } else { Level::Warn };
     // The libraries log every knock at the door, and whole messages at their debug level.
     let (ours, libraries) = match options.log_level.unwrap_or(usual) {
@@ -54,8 +59,14 @@ pub fn start(options: &Options, is_service: bool) {
     let filter = Targets::new()
         .with_target(env!("CARGO_CRATE_NAME"), ours)
         .with_default(libraries);
+    let queue = is_service.then(|| LogQueue::start(io::stderr()));
+    let queue = queue.and_then(Result::ok);
+    let writer = match &queue {
+        Some(queue) => BoxMakeWriter::new(queue.clone()),
+        None => BoxMakeWriter::new(io::stderr),
+    };
     let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
+        .with_writer(writer)
         .with_target(false)
         .log_internal_errors(false);
     let lines = match options.log_format {
@@ -64,4 +75,5 @@ pub fn start(options: &Options, is_service: bool) {
     };
     let registry = tracing_subscriber::registry().with(filter).with(lines);
     registry.try_init().ok();
+    queue
 }

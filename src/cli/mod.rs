@@ -6,6 +6,7 @@ mod completions;
 mod control;
 mod demo;
 mod hash_password;
+mod log_queue;
 mod logging;
 mod man;
 mod nodeset;
@@ -108,7 +109,7 @@ pub fn main() -> ExitCode {
         command,
         Command::Demo(_) | Command::Run | Command::Simulate(_)
     );
-    logging::start(&global.log, is_service);
+    let log = logging::start(&global.log, is_service);
     let result = match command {
         Command::Demo(args) => demo::run(args, &global),
         Command::Run => run::run(&global),
@@ -127,6 +128,9 @@ pub fn main() -> ExitCode {
         Command::Completions(args) => completions::run(args, &global),
         Command::Man(args) => man::run(args, &global),
     };
+    if let Some(log) = log {
+        log.settle();
+    }
     result.map_or_else(|error| report(&error), |()| ExitCode::SUCCESS)
 }
 
