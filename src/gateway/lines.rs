@@ -153,3 +153,25 @@ async fn stop(lines: Vec<Line>) {
     let stopped = tokio::task::spawn_blocking(|| lines.into_iter().for_each(Line::stop));
     stopped.await.ok();
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_line_that_has_not_gone_round_for_a_minute_is_stuck_but_a_missing_port_is_not() {
+        let folder = tempfile::tempdir().unwrap();
+        let text = "[gateway]\nname = \"g\"\n[[line]]\nname = \"bus\"\nport = \"missing\"";
+        let config = crate::config::parse(text, &folder.path().join("gateway.toml")).unwrap();
+        let mut lines = Lines::new(Store::new(1));
+        lines.rewire(&config).await;
+        lines.start().unwrap();
+        assert_eq!(lines.pulses.stuck(Instant::now()), None);
+
+        lines.stop().await;
+        let later = Instant::now() + Duration::from_secs(61);
+        assert_eq!(lines.pulses.stuck(later).unwrap(), "line bus is stuck");
+    }
+}

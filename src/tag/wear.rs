@@ -183,3 +183,21 @@ fn load(path: &Path) -> anyhow::Result<BTreeMap<String, Count>> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pace_is_too_fast_when_it_reaches_the_rating_within_ten_years() {
+        let is_too_fast = |total, days: i64| {
+            let count = Count {
+                total,
+                ..Count::default()
+            };
+            count.wears_out_early(Timestamp(days * 24 * HOUR_MS))
+        };
+        assert!(!is_too_fast(1000, 366) && is_too_fast(1010, 366));
+        assert!(!is_too_fast(19, 0) && is_too_fast(20, 0));
+    }
+}
