@@ -267,6 +267,19 @@ async fn eeprom_counts_of_the_first_format_open_a_newer_one_is_refused_and_a_dam
 }
 
 #[tokio::test]
+async fn eeprom_counts_that_cannot_be_read_stop_nothing_and_the_budget_still_holds() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::create_dir(folder.path().join("eeprom-writes.json")).unwrap();
+    let (store, device) = plant(setpoint());
+    device.attach(Arc::new(Willing(NOON)));
+    let writer = Writer::open(store, Some(folder.path())).unwrap();
+    for _ in 0..50 {
+        assert!(writer.write(request(1.0)).await.is_ok());
+    }
+    assert_eq!(writer.write(request(1.0)).await.verdict, Verdict::WearLimit);
+}
+
+#[tokio::test]
 async fn a_write_whose_caller_was_told_expired_can_no_longer_be_sent() {
     let (store, device) = plant(setpoint());
     let port = Arc::new(Stuck::default());

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, io};
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -70,10 +70,19 @@ pub(super) struct Wear {
 
 impl Wear {
     pub fn open(state_dir: Option<&Path>) -> anyhow::Result<Self> {
-        let path = state_dir.map(|dir| dir.join(FILE_NAME));
-        let tags = match &path {
-            Some(path) => load(path)?,
-            None => BTreeMap::new(),
+        let mut path = state_dir.map(|dir| dir.join(FILE_NAME));
+        let tags = match path.as_ref().map(|path| (path, fs::read(path))) {
+            Some((path, Ok(bytes))) => parse(path, &bytes)?,
+            Some((unreadable, Err(error))) if !files::is_absent(&error) => {
+                tracing::error!(
+                    "cannot read {}: {error}. EEPROM writes are counted from 0, in memory only",
+                    unreadable.display()
+                );
+                // What could not be read must not be overwritten.
+                path = None;
+                BTreeMap::new()
+            }
+            _ => BTreeMap::new(),
         };
         let version = VERSION;
         Ok(Self {
@@ -150,18 +159,13 @@ impl Wear {
     }
 }
 
-fn load(path: &Path) -> anyhow::Result<BTreeMap<String, Count>> {
+fn parse(path: &Path, bytes: &[u8]) -> anyhow::Result<BTreeMap<String, Count>> {
     #[derive(Deserialize)]
     struct Header {
         version: u32,
     }
 
-    let bytes = match fs::read(path) {
-        Ok(bytes) => bytes,
-        Err(error) if files::is_absent(&error) => return Ok(BTreeMap::new()),
-        Err(error) => return Err(error).context(format!("cannot read {}", path.display())),
-    };
-    if let Ok(Header { version }) = serde_json::from_slice(&bytes)
+    if let Ok(Header { version }) = serde_json::from_slice(bytes)
         && version > VERSION
     {
         bail!(
@@ -169,7 +173,7 @@ fn load(path: &Path) -> anyhow::Result<BTreeMap<String, Count>> {
             path.display()
         );
     }
-    match serde_json::from_slice::<Ledger>(&bytes) {
+    match serde_json::from_slice::<Ledger>(bytes) {
         Ok(ledger) => Ok(ledger.tags),
         Err(error) => {
             let aside = path.with_extension("json.damaged");

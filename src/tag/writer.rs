@@ -60,7 +60,7 @@ struct Attempt {
 }
 
 impl Writer {
-    /// Without a folder nothing is kept. Fails only on counts that it must not overwrite.
+    /// Without a folder nothing is kept. Fails only on counts from a newer release.
     pub fn open(store: Arc<Store>, state_dir: Option<&Path>) -> anyhow::Result<Arc<Self>> {
         Ok(Arc::new(Self {
             store,

@@ -38,10 +38,10 @@ pub fn configuration(findings: &Findings, site: &Site) -> String {
         "# Nothing can be written to an instrument until its `writable` lists the tag.\n".into(),
         "[gateway]\nname = \"plant1\"   # part of every MQTT topic".into(),
     ];
-    if !site.has_state_dir {
-        let key = "state_dir = \"state\"   # beside this file; take it out for the service";
-        lines.push(key.into());
-    }
+    lines.push(match site.has_state_dir {
+        true => "# state_dir = \"state\"   # beside this file, to run it as yourself".into(),
+        false => "state_dir = \"state\"   # beside this file; take it out for the service".into(),
+    });
     lines.push(format!("\n[[line]]\nname = \"{}\"", line.name));
     let port = match &line.port {
         Port::Serial(path) => Port::Serial(lasting_name(path, site.stable_names)),
